@@ -1,0 +1,53 @@
+"""Picks the command. Nothing heavy is imported here, so `--help` and `--version` answer at once."""
+
+import argparse
+import importlib
+import os
+import sys
+
+from trl_papo import __version__
+from trl_papo.errors import PapoError
+from trl_papo.terminal import printable
+
+# Each command is the module of that name in this folder, with a `main(argv)`.
+COMMANDS = {
+    "demo": "run the whole pipeline on a tiny model, on a CPU and offline",
+    "train": "train with PAPO or one of its baselines",
+    "sft": "masked supervised fine-tuning",
+    "eval": "score a model, an adapter or a run on a task",
+    "score": "grade saved completions, with no model",
+    "generate": "answer one prompt and watch the canvas fill in",
+    "merge": "fold an adapter into a standalone checkpoint",
+    "report": "write one self-contained page about one or more runs",
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    listing = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="trl-papo",
+        usage="trl-papo [-h] [--version] COMMAND ...",
+        description=f"Reinforcement learning for diffusion language models.\n\ncommands:\n{listing}",
+        epilog="example:\n  trl-papo train --config gsm8k\n\n`trl-papo COMMAND --help` lists a command's options.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"trl-papo {__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    return parser
+
+
+def main(argv: list[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else argv
+    command = _parser().parse_args(argv[:1] or ["--help"]).command
+    try:
+        importlib.import_module(f"trl_papo.cli.{command}").main(argv[1:])
+    except PapoError as error:
+        print(f"trl-papo {command}: error: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"\ntrl-papo {command}: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

@@ -1,0 +1,11 @@
+"""Keeps users' and models' text from acting on a terminal."""
+
+import re
+
+# Control codes other than tab and line feed, bidirectional overrides, and lone surrogates.
+_ACTIVE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Spell out every character that a terminal would obey instead of showing."""
+    return _ACTIVE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
