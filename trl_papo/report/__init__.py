@@ -1,0 +1,1 @@
+"""What training records about a run, and the page that shows it."""
