@@ -1,0 +1,18 @@
+"""Data, prompts, rewards and graders. Nothing here imports torch."""
+
+from trl_papo.tasks.base import Grade, Row, Task
+from trl_papo.tasks.options import TaskOptions
+from trl_papo.tasks.registry import TASK_NAMES, get_task, resolve_reward
+from trl_papo.tasks.sources import hold_out, load_records
+
+__all__ = [
+    "TASK_NAMES",
+    "Grade",
+    "Row",
+    "Task",
+    "TaskOptions",
+    "get_task",
+    "hold_out",
+    "load_records",
+    "resolve_reward",
+]

@@ -1,0 +1,84 @@
+"""What a task is: rows, a prompt, rewards and a grader."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from trl_papo.errors import PapoError
+from trl_papo.tasks.files import Record
+from trl_papo.tasks.options import TaskOptions
+from trl_papo.tasks.prompts import Messages, as_messages, fill_template
+from trl_papo.tasks.sources import GENERATED, Source, Split, hold_out, load_records
+
+Row = dict[str, Any]
+Reward = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Grade:
+    """One completion's score, from 0 to 1, under each protocol."""
+
+    paper: float
+    verified: float
+
+
+class Task(ABC):
+    """A subclass names its sources and wording, and says how to read a row and grade a completion."""
+
+    name: str
+    template: str  # the default wording, with {column} placeholders
+    train_source: Source | None = None
+    test_source: Source | None = None
+    prefill: str = "<reasoning>"  # evaluation starts the reply with this; saved completions do not include it
+    slow_rewards: bool = False
+
+    def __init__(self, options: TaskOptions | None = None) -> None:
+        self.options = options or TaskOptions(task=self.name)
+
+    def rows(self, split: Split) -> list[Row]:
+        """Validated rows. A local file is the test set as a whole, and is divided into train and validation."""
+        if self.options.dataset_name == GENERATED:
+            return self.generated_rows(split)
+        rows = [self.read_row(record) for record in self.records(split)]
+        if split == "test":
+            return rows
+        train, validation = hold_out(rows, self.options.validation_size)
+        return train if split == "train" else validation
+
+    def records(self, split: Split) -> list[Record]:
+        """The raw test records, or for the other two splits all the training records."""
+        default = self.test_source if split == "test" else self.train_source
+        name = self.options.dataset_name
+        # A recipe that spells out the task's own training source still gets the task's own test set.
+        if default and (name is None or name in [source.name for source in (default, self.train_source) if source]):
+            return default.records(self.options, split)
+        if name is None:
+            raise PapoError(f"task={self.name!r} has no {split} data of its own; set dataset_name.")
+        return load_records(self.options, split)
+
+    def generated_rows(self, split: Split) -> list[Row]:
+        raise PapoError(f"dataset_name={GENERATED!r}: {self.name} has no generator; give a hub id or a file.")
+
+    def prompt(self, row: Row) -> Messages | str:
+        text = fill_template(self.options.prompt_template or self.template, row)
+        return as_messages(text, self.options.system_prompt)
+
+    @abstractmethod
+    def read_row(self, record: Record) -> Row:
+        """One raw record as a canonical row, which reads back as itself. Raises PapoError with the record's place."""
+
+    @abstractmethod
+    def rewards(self) -> list[Reward]:
+        """Plain TRL reward callables with distinct names; the training reward is their sum."""
+
+    @abstractmethod
+    def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
+        """One grade for each row and its completion."""
+
+    @abstractmethod
+    def parse_answer(self, completion: str) -> str | None:
+        """The final answer in a canonical spelling, cheaply, or None when nothing parses."""
+
+    def check_ready(self) -> None:  # noqa: B027  (optional for a subclass)
+        """Refuse, before any work begins, if this machine cannot grade the task."""

@@ -1,0 +1,179 @@
+"""Countdown: reach a target with given numbers and the four operations."""
+
+import itertools
+import math
+import random
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from trl_papo.errors import PapoError
+from trl_papo.tasks.arithmetic import OPERATIONS, Value, evaluate
+from trl_papo.tasks.base import Grade, Reward, Row, Task
+from trl_papo.tasks.columns import read_cell
+from trl_papo.tasks.files import Record, parse_number
+from trl_papo.tasks.prompts import reply_format
+from trl_papo.tasks.replies import Completion, last_answer, last_box, reply_text
+from trl_papo.tasks.sources import D1_DATA, HubSource, PinnedFile, Split, hold_out
+
+GENERATED_TRAIN_ROWS = 20_000
+GENERATED_TEST_ROWS = 256
+
+_MAX_EXPRESSION = 1000  # characters; it bounds the work on text that is no expression
+_MAX_NUMBERS = 32
+_DIGITS = re.compile(r"[0-9]+")
+_RESULT = re.compile(r"=\s*-?[0-9]+(?:\.[0-9]*)?\s*$")
+_FRACTION = re.compile(r"\\[dt]?frac\s*\{([^{}]*)\}\s*\{([^{}]*)\}")
+_DECORATION = re.compile(r"\\(?:left|right)|\\[,;:! ()\[\]]|[$`]")
+_OPERATOR_NAMES = {"\\times": "*", "\\cdot": "*", "\\div": "/"}
+_SYMBOLS = str.maketrans("×·÷\u2212[]{}", "**/-()()")
+
+
+def find_expression(text: str) -> str | None:
+    """The last box, else the answer tags, in plain operators and without a trailing "= n"."""
+    found = last_box(text) or last_answer(text)
+    if found is None or len(found := found.strip()) > _MAX_EXPRESSION:
+        return None
+    found = _DECORATION.sub(" ", found)
+    if "\\" in found:
+        for name, symbol in _OPERATOR_NAMES.items():
+            found = found.replace(name, symbol)
+        for _ in range(_MAX_NUMBERS):  # innermost fractions first
+            found, replaced = _FRACTION.subn(r"((\1)/(\2))", found)
+            if not replaced:
+                break
+    return _RESULT.sub("", found.translate(_SYMBOLS)).strip()
+
+
+def _score(text: str, nums: Sequence[int], target: int) -> float:
+    expression = find_expression(text)
+    if expression is None or sorted(map(int, _DIGITS.findall(expression))) != sorted(nums):
+        return 0.0
+    return 1.0 if evaluate(expression) == target else 0.1
+
+
+def countdown_reward(
+    completions: Sequence[Completion], nums: Sequence[Sequence[int]], target: Sequence[int], **kwargs: Any
+) -> list[float]:
+    """1 for reaching the target with exactly the given numbers, 0.1 for using them and missing it."""
+    return [_score(reply_text(text), *puzzle) for text, *puzzle in zip(completions, nums, target, strict=True)]
+
+
+def _reachable(values: tuple[Value, ...], operators: str) -> Iterator[Value]:
+    """The value of every expression that uses each of `values` once."""
+    if len(values) == 1:
+        yield values[0]
+    for i, j in itertools.permutations(range(len(values)), 2):
+        rest = tuple(value for k, value in enumerate(values) if k not in (i, j))
+        for symbol in operators:
+            if not (symbol in "+*" and i > j) and not (symbol == "/" and values[j] == 0):
+                yield from _reachable((*rest, OPERATIONS[symbol](values[i], values[j])), operators)
+
+
+def _number_sets(rng: random.Random, numbers: int, largest: int) -> Iterator[tuple[int, ...]]:
+    """Every multiset of `numbers` values up to `largest`, once, in random order."""
+    seen: set[tuple[int, ...]] = set()
+    total = math.comb(largest + numbers - 1, numbers)
+    while len(seen) < total:
+        picks = sorted(rng.sample(range(1, largest + numbers), numbers))  # stars and bars: uniform over multisets
+        if (nums := tuple(pick - index for index, pick in enumerate(picks))) not in seen:
+            seen.add(nums)
+            yield nums
+
+
+def generate_puzzles(
+    count: int, seed: int, *, numbers: int = 3, largest: int = 100, operators: str = "+-*/"
+) -> list[Row]:
+    """Solvable puzzles, distinct by sorted numbers and target, all from 1 to `largest`.
+
+    A smaller `count` with the same seed gives the start of the same list.
+    """
+    if count < 0 or not 2 <= numbers <= 5 or largest < 1 or not operators or set(operators) - set(OPERATIONS):
+        raise PapoError(
+            f"cannot generate count={count} puzzles with numbers={numbers}, largest={largest}, "
+            f"operators={operators!r}; use 2 to 5 numbers, a positive largest and operators from '+-*/'."
+        )
+    possible = math.comb(largest + numbers - 1, numbers) * largest
+    rng = random.Random(seed)
+
+    def puzzles() -> Iterator[Row]:
+        spare: list[tuple[tuple[int, ...], int]] = []  # a set's other targets wait until every set has had a turn
+        for nums in _number_sets(rng, numbers, largest):
+            targets = sorted({int(v) for v in _reachable(nums, operators) if v.denominator == 1 and 1 <= v <= largest})
+            rng.shuffle(targets)
+            spare += [(nums, target) for target in targets[1:]]
+            if targets:
+                yield {"nums": rng.sample(nums, numbers), "target": targets[0]}
+        rng.shuffle(spare)
+        for nums, target in spare:
+            yield {"nums": rng.sample(nums, numbers), "target": target}
+
+    if count <= possible:
+        rows = list(itertools.islice(puzzles(), count))
+        if (possible := len(rows)) == count:
+            return rows
+    raise PapoError(
+        f"count={count}: at most {possible} puzzles exist with {numbers} numbers up to {largest} "
+        f"and operators {operators!r}; ask for fewer or raise largest."
+    )
+
+
+def _whole_number(value: Any) -> int:
+    number = parse_number(value)
+    if number.denominator != 1 or abs(number) >= 2**63:
+        raise ValueError(f"{value!r} is not a whole number of at most 18 digits")
+    return int(number)
+
+
+def _numbers(value: Any) -> list[int]:
+    if isinstance(value, str):
+        listed = value.strip().strip("[]()").strip()
+        # With a space or semicolon between the numbers, a bare comma can only group thousands.
+        value = re.split(r"\s*[,;]\s+|\s*;|\s+" if re.search(r"[\s;]", listed) else ",", listed)
+        if any(re.fullmatch(r"0[0-9]+", item) or "," in item for item in value):
+            raise ValueError("a comma could separate numbers or group thousands; write a list such as 1000, 25, 3")
+    if not isinstance(value, list | tuple) or not 2 <= len(value) <= _MAX_NUMBERS:
+        raise ValueError(f"it must list 2 to {_MAX_NUMBERS} numbers, such as 30,100,93")
+    nums = [_whole_number(item) for item in value]
+    if min(nums) < 0:
+        raise ValueError("the numbers cannot be negative")
+    return nums
+
+
+class Countdown(Task):
+    name = "countdown"
+    template = (
+        "Numbers: {nums}\nTarget: {target}\n\n"
+        "Write an expression that equals the target. Use each number exactly once, "
+        "and only +, -, *, / and brackets.\n\n"
+    ) + reply_format("the expression alone, with no equals sign")
+    train_source = HubSource("Jiayi-Pan/Countdown-Tasks-3to4", keep=lambda row: len(row["nums"]) == 3)
+    test_source = PinnedFile(
+        f"{D1_DATA}/countdown_cd3_test.jsonl", "9916f614621e26fb2b035ed4ea641e35e4fff0d533bb9b9c7bcaaa61017d88c6"
+    )
+
+    def generated_rows(self, split: Split) -> list[Row]:
+        if split == "test":
+            return generate_puzzles(GENERATED_TEST_ROWS, seed=0)
+        rows = generate_puzzles(GENERATED_TEST_ROWS + GENERATED_TRAIN_ROWS, seed=0)[GENERATED_TEST_ROWS:]
+        train, validation = hold_out(rows, self.options.validation_size)
+        return train if split == "train" else validation
+
+    def read_row(self, record: Record) -> Row:
+        return {
+            "nums": read_cell(record, _numbers, "nums", "input"),
+            "target": read_cell(record, _whole_number, "target", "output"),
+        }
+
+    def rewards(self) -> list[Reward]:
+        return [countdown_reward]
+
+    def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
+        return [
+            Grade(*(float(_score(text, row["nums"], row["target"]) == 1) for text in (raw, reply_text(raw))))
+            for row, raw in zip(rows, completions, strict=True)
+        ]
+
+    def parse_answer(self, completion: str) -> str | None:
+        expression = find_expression(reply_text(completion))
+        return None if expression is None or evaluate(expression) is None else "".join(expression.split())

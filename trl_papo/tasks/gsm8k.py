@@ -1,0 +1,129 @@
+"""GSM8K: grade-school word problems whose answer is a number."""
+
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+from trl_papo.tasks.base import Grade, Reward, Row, Task
+from trl_papo.tasks.columns import as_text, read_cell
+from trl_papo.tasks.files import Record, parse_number
+from trl_papo.tasks.prompts import reply_format
+from trl_papo.tasks.quantities import read_quantity
+from trl_papo.tasks.replies import CLOSE, OPEN, Completion, boxes, first_answer, last_answer, last_box, reply_text
+from trl_papo.tasks.sources import HubSource
+
+_PLACED_TAGS = ("<reasoning>\n", "\n</reasoning>\n", "\n<answer>\n", "\n</answer>")
+_BETWEEN_SECTIONS = re.compile(r"</reasoning>\s*<answer>")
+_INTEGER = re.compile(r"[+-]?[0-9]+")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*")
+
+
+def reference_value(answer: Any) -> Fraction:
+    """The number after `####`, or the whole answer where it is a bare number."""
+    if not isinstance(answer, str):
+        return parse_number(answer)
+    number = answer.rpartition("####")[2].strip()
+    try:
+        return parse_number(number)
+    except ValueError as error:
+        cause = f" ({str(error).rstrip('.')})" if len(number) < 40 else ""
+        raise ValueError(f"it must be a number or end with '#### number'{cause}") from error
+
+
+def final_value(text: str) -> Fraction | None:
+    """The value in the last answer tags, else in the last box, else of a reply that is only a number."""
+    tagged = last_answer(text)
+    if tagged is None and OPEN in text:
+        tagged = text.rpartition(OPEN)[2]
+    if tagged is not None and any(character.isdigit() for character in tagged):
+        return read_quantity(last_box(tagged) or tagged)
+    if (box := last_box(text)) is not None:
+        return read_quantity(box)
+    if "####" in text:
+        return read_quantity(text.rpartition("####")[2])
+    return read_quantity(text) if len(text.split()) == 1 else None
+
+
+def paper_value(text: str) -> float | None:
+    """The first number in the first box that holds one, else the last number in the first answer tags."""
+    for box in boxes(text):
+        if number := _PLAIN_NUMBER.search(box):
+            return float(number[0])
+    numbers = _PLAIN_NUMBER.findall(first_answer(text) or "")
+    return float(numbers[-1]) if numbers else None
+
+
+def xml_structure(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+    """0.125 for each tag that is placed once, less 0.001 for each visible character after the answer."""
+    rewards = []
+    for text in map(reply_text, completions):
+        start = text.rpartition(CLOSE)[0].rfind(OPEN)
+        trailing = text[max(start, 0) :].partition(CLOSE)[2]
+        placed = sum(text.count(tag) == 1 for tag in _PLACED_TAGS)
+        rewards.append(0.125 * placed - 0.001 * sum(map(len, trailing.split())))
+    return rewards
+
+
+def soft_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+    """0.5 when the whole reply is a reasoning section and then an answer section."""
+    texts = (reply_text(completion).strip() for completion in completions)
+    return [
+        0.5 * bool(text.startswith("<reasoning>") and text.endswith(CLOSE) and _BETWEEN_SECTIONS.search(text))
+        for text in texts
+    ]
+
+
+def strict_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+    """0.5 when, besides, each tag appears once and on a line of its own."""
+    return [0.5 * _is_strict(reply_text(completion)) for completion in completions]
+
+
+def _is_strict(text: str) -> bool:
+    return (
+        text.startswith("<reasoning>\n")
+        and "\n</reasoning>\n<answer>\n" in text
+        and text.removesuffix("\n").endswith("\n</answer>")
+        and all(text.count(tag.strip()) == 1 for tag in _PLACED_TAGS)
+    )
+
+
+def integer_answer(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+    """0.5 when the answer tags hold an integer and nothing else."""
+    answers = (last_answer(reply_text(completion)) or "" for completion in completions)
+    return [0.5 * bool(_INTEGER.fullmatch(answer.strip())) for answer in answers]
+
+
+def gsm8k_correctness(completions: Sequence[Completion], answer: Sequence[Any], **kwargs: Any) -> list[float]:
+    """2 when the final answer has the reference's value."""
+    return [
+        2.0 * (final_value(reply_text(completion)) == reference_value(reference))
+        for completion, reference in zip(completions, answer, strict=True)
+    ]
+
+
+class GSM8K(Task):
+    name = "gsm8k"
+    template = "Solve this problem.\n\n{question}\n\n" + reply_format("the final number alone")
+    train_source = test_source = HubSource("openai/gsm8k", "main")
+
+    def read_row(self, record: Record) -> Row:
+        return {
+            "question": read_cell(record, as_text, "question").strip(),
+            "answer": str(read_cell(record, reference_value, "answer")),
+        }
+
+    def rewards(self) -> list[Reward]:
+        return [xml_structure, soft_format, strict_format, integer_answer, gsm8k_correctness]
+
+    def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
+        grades = []
+        for row, completion in zip(rows, completions, strict=True):
+            reference = reference_value(row["answer"])
+            paper = paper_value(completion) == float(reference)
+            grades.append(Grade(float(paper), float(final_value(reply_text(completion)) == reference)))
+        return grades
+
+    def parse_answer(self, completion: str) -> str | None:
+        value = final_value(reply_text(completion))
+        return None if value is None else str(value)

@@ -1,0 +1,54 @@
+"""Turns a template and a row into a prompt."""
+
+import difflib
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from trl_papo.errors import PapoError
+
+Messages = list[dict[str, str]]
+
+# A LaTeX command takes its arguments with it, so that \boxed{answer} never shows the model the answer column.
+_BRACES = re.compile(r"(?:\\[A-Za-z]+|[_^])(?:\{\w*\})+|\{(\w[\w -]*)\}")
+
+
+def reply_format(answer: str) -> str:
+    """The instruction that every reasoning task ends with. `answer` describes what goes in the answer tags."""
+    return (
+        "Lay out your reply exactly like this, with nothing after it:\n"
+        f"<reasoning>\nyour working, step by step\n</reasoning>\n<answer>\n{answer}\n</answer>"
+    )
+
+
+def fill_template(template: str, row: Mapping[str, Any]) -> str:
+    """Replace each {column} with its value, and leave all other braces as they are."""
+    columns = {name.casefold(): value for name, value in row.items()}
+    used = []
+
+    def fill(match: re.Match[str]) -> str:
+        name = (match[1] or "").casefold()
+        if name in columns:
+            if columns[name] is None:
+                raise PapoError(f"prompt_template uses {match[0]}, which is empty in this row.")
+            used.append(name)
+            return str(row.get(match[1], columns[name]))
+        if name and (near := difflib.get_close_matches(name, list(columns), n=1, cutoff=0.8)):
+            raise PapoError(f"prompt_template has {match[0]}, which is not a column. Did you mean {{{near[0]}}}?")
+        return match[0]
+
+    text = _BRACES.sub(fill, template)
+    if not used:
+        known = ", ".join(f"{{{name}}}" for name in row)
+        raise PapoError(f"prompt_template={template!r} would give every row the same prompt; use one of {known}.")
+    return text
+
+
+def as_messages(prompt: str | Messages, system_prompt: str | None) -> Messages:
+    """The prompt as a chat, led by the system prompt if there is one."""
+    messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    if not system_prompt:
+        return messages
+    if messages[0]["role"] == "system":
+        raise PapoError("system_prompt is set, but the prompt has a system message already; remove one of them.")
+    return [{"role": "system", "content": system_prompt}, *messages]
