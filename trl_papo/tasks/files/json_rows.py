@@ -26,7 +26,7 @@ def json_records(text: str, source: str) -> Iterator[Record]:
 
 def _documents(text: str, source: str) -> Iterator[tuple[int, Any]]:
     """Each top-level value, with the line on which it starts."""
-    decoder = json.JSONDecoder(object_pairs_hook=_without_duplicates)
+    decoder = json.JSONDecoder(object_pairs_hook=without_duplicates)
     line, start, end = 1, 0, 0
     while (following := _skip_gap(text, end)) < len(text):
         line += text.count("\n", start, following)
@@ -62,7 +62,8 @@ def _listed_rows(document: Any, source: str) -> list[Any] | None:
     return None
 
 
-def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object, refused if a key repeats: `json` would keep the last value in silence."""
     values: dict[str, Any] = {}
     for key, value in pairs:
         if key in values:

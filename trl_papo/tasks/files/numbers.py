@@ -32,7 +32,5 @@ def parse_number(value: object) -> Fraction:
         except ZeroDivisionError:
             raise ValueError(f"{excerpt(value)} divides by zero") from None
     if re.fullmatch(r"[+-]?\d[\d.,]*\d", text):
-        raise ValueError(
-            f"{excerpt(value)} is ambiguous: write decimals with a point, and commas only between groups of three digits"
-        )
+        raise ValueError(f"{excerpt(value)} is ambiguous: use a point for decimals, and commas only between thousands")
     raise ValueError(f"{excerpt(value)} is not a number")

@@ -1,0 +1,130 @@
+"""Joins a config file and flags into checked settings, and builds dataclasses from them."""
+
+import dataclasses
+import logging
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from trl_papo.cli.parsing.config_file import Entry, find_config, read_config
+from trl_papo.cli.parsing.help import format_help
+from trl_papo.cli.parsing.options import Option, options_of
+from trl_papo.cli.parsing.values import convert
+from trl_papo.errors import PapoError, did_you_mean
+from trl_papo.tasks.files.record import excerpt
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+# One dash is taken for a flag too, so that a mistyped flag cannot pass as an item of the list before it.
+_FLAG = re.compile(r"(?!-inf$)((?:--?|[–—])[A-Za-z][\w.-]*)(?:=(.*))?", re.DOTALL)
+
+
+def parse_settings(
+    dataclass_types: Sequence[type], argv: list[str], *, command: str, description: str, example: str
+) -> dict[str, Any]:
+    """The settings that `--config` or a flag gave, each in its field's type. No dataclass is built.
+
+    A setting that was unset with `null` is present, as None. The config's `env` is applied to this process.
+    """
+    options = options_of(dataclass_types)
+    if "--help" in argv or "-h" in argv:
+        print(format_help(options, command, description, example), end="")
+        raise SystemExit(0)
+
+    flags = _split_flags(argv)
+    configs = [words for flag, words in flags if flag == "--config"]
+    if len(configs) > 1 or any(len(words) != 1 for words in configs):
+        raise PapoError("--config takes one YAML file or recipe name, once.")
+    entries = read_config(find_config(configs[0][0])) if configs else []
+    environment = {name: text for entry in entries if entry.key == "env" for name, text in _environment(entry).items()}
+
+    settings = {entry.key: _config_value(entry, options) for entry in entries if entry.key != "env"}
+    flagged: dict[str, Any] = {}
+    for flag, words in flags:
+        if flag != "--config":
+            name, value = _flag_value(flag, words, options)
+            if isinstance(flagged.get(name), list):
+                logger.warning("%s is given twice, and only the last counts. Put all its items after one flag.", flag)
+            flagged[name] = value
+    os.environ.update(environment)
+    return settings | flagged
+
+
+def build(cls: type[T], settings: Mapping[str, Any], **overrides: Any) -> T:
+    """An instance of the dataclass `cls`, from those of `settings` that it has, then `overrides`."""
+    fields = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
+    values = {field.name: settings[field.name] for field in fields if field.name in settings} | overrides
+    for field in fields:
+        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise PapoError(f"{field.name} is required; set it in the config or with --{field.name}.")
+    try:
+        return cls(**values)
+    except ValueError as error:
+        raise PapoError(str(error)) from error
+
+
+def _split_flags(argv: list[str]) -> list[tuple[str, list[str]]]:
+    """Each flag, with the words that follow it."""
+    flags: list[tuple[str, list[str]]] = []
+    for word in argv:
+        if match := _FLAG.fullmatch(word):
+            flags.append((match[1], [] if match[2] is None else [match[2]]))
+        elif flags:
+            flags[-1][1].append(word)
+        else:
+            raise PapoError(f"{excerpt(word)} belongs to no flag. A config goes after --config; see --help.")
+    return flags
+
+
+def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tuple[str, Any]:
+    name = flag[2:].replace("-", "_") if flag.startswith("--") else ""
+    if name not in options:
+        negated = options.get(name.removeprefix("no_"))
+        if negated is None or bool not in negated.kind.scalars:
+            known = [f"--{option}" for option in ("config", "help", *options)]
+            raise PapoError(f"unknown flag {flag}.{did_you_mean(flag.lower(), known)}")
+        if words:
+            raise PapoError(f"{flag} takes no value, but got {excerpt(words[0])}.")
+        return negated.field.name, False
+
+    kind = options[name].kind
+    if not words and bool in kind.scalars:
+        return name, True
+    if not words:
+        raise PapoError(f"{flag} needs a value: {kind.describe()}.")
+    if len(words) > 1 and not kind.item:
+        raise PapoError(f"{flag} takes one value, but got {excerpt(words)}. Put quotes around a value with spaces.")
+    value = words if len(words) > 1 else None if words == ["null"] else words[0]
+    return name, _converted(value, options[name], f"{flag} {excerpt(' '.join(words))}")
+
+
+def _config_value(entry: Entry, options: dict[str, Option]) -> Any:
+    if entry.key not in options:
+        raise PapoError(f"{entry.where}: unknown key {excerpt(entry.key)}.{did_you_mean(entry.key.lower(), options)}")
+    value = entry.value
+    if entry.key == "dataset_columns" and isinstance(value, dict) and all(isinstance(v, str) for v in value.values()):
+        value = [f"{theirs}={ours}" for theirs, ours in value.items()]
+    shown = "null" if value is None else excerpt(entry.value)
+    return _converted(value, options[entry.key], f"{entry.where}: {entry.key}={shown}")
+
+
+def _converted(value: Any, option: Option, origin: str) -> Any:
+    if value is None and option.field.name == "report_to":
+        return "none"  # transformers would look for an integration named None
+    try:
+        return convert(value, option.kind)
+    except ValueError as error:
+        raise PapoError(f"{origin}: {error}") from None
+
+
+def _environment(entry: Entry) -> dict[str, str]:
+    variables = {} if entry.value is None else entry.value
+    if not isinstance(variables, dict) or not all(
+        isinstance(text, str) and re.fullmatch(r"[^=\0]+", name) and "\0" not in text
+        for name, text in variables.items()
+    ):
+        raise PapoError(f"{entry.where}: env must hold `NAME: value` lines; write an empty value as ''.")
+    return {name: str(text) for name, text in variables.items()}
