@@ -2,7 +2,9 @@
 
 from trl_papo.tasks.base import Grade, Row, Task
 from trl_papo.tasks.options import TaskOptions
+from trl_papo.tasks.own_prompts import prompt_rows
 from trl_papo.tasks.registry import TASK_NAMES, get_task, resolve_reward
+from trl_papo.tasks.sft_data import sft_examples
 from trl_papo.tasks.sources import hold_out, load_records
 
 __all__ = [
@@ -14,5 +16,7 @@ __all__ = [
     "get_task",
     "hold_out",
     "load_records",
+    "prompt_rows",
     "resolve_reward",
+    "sft_examples",
 ]

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from trl_papo.errors import PapoError
@@ -40,11 +41,18 @@ class Task(ABC):
         """Validated rows. A local file is the test set as a whole, and is divided into train and validation."""
         if self.options.dataset_name == GENERATED:
             return self.generated_rows(split)
-        rows = [self.read_row(record) for record in self.records(split)]
         if split == "test":
-            return rows
+            return [self.read_row(record) for record in self.records(split)]
+        return self.training_part(self._training_rows, split)
+
+    @cached_property
+    def _training_rows(self) -> list[Row]:
+        return [self.read_row(record) for record in self.records("train")]
+
+    def training_part(self, rows: Sequence[Row], split: Split) -> list[Row]:
+        """The train or the validation part of `rows`."""
         train, validation = hold_out(rows, self.options.validation_size)
-        return train if split == "train" else validation
+        return [dict(row) for row in (train if split == "train" else validation)]
 
     def records(self, split: Split) -> list[Record]:
         """The raw test records, or for the other two splits all the training records."""

@@ -5,16 +5,17 @@ import math
 import random
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 from trl_papo.errors import PapoError
-from trl_papo.tasks.arithmetic import OPERATIONS, Value, evaluate
+from trl_papo.tasks.arithmetic import OPERATIONS, evaluate
 from trl_papo.tasks.base import Grade, Reward, Row, Task
 from trl_papo.tasks.columns import read_cell
 from trl_papo.tasks.files import Record, parse_number
 from trl_papo.tasks.prompts import reply_format
 from trl_papo.tasks.replies import Completion, last_answer, last_box, reply_text
-from trl_papo.tasks.sources import D1_DATA, HubSource, PinnedFile, Split, hold_out
+from trl_papo.tasks.sources import D1_DATA, HubSource, PinnedFile, Split
 
 GENERATED_TRAIN_ROWS = 20_000
 GENERATED_TEST_ROWS = 256
@@ -56,18 +57,27 @@ def countdown_reward(
     completions: Sequence[Completion], nums: Sequence[Sequence[int]], target: Sequence[int], **kwargs: Any
 ) -> list[float]:
     """1 for reaching the target with exactly the given numbers, 0.1 for using them and missing it."""
-    return [_score(reply_text(text), *puzzle) for text, *puzzle in zip(completions, nums, target, strict=True)]
+    return [_score(reply_text(text), given, goal) for text, given, goal in zip(completions, nums, target, strict=True)]
 
 
-def _reachable(values: tuple[Value, ...], operators: str) -> Iterator[Value]:
-    """The value of every expression that uses each of `values` once."""
-    if len(values) == 1:
-        yield values[0]
-    for i, j in itertools.permutations(range(len(values)), 2):
-        rest = tuple(value for k, value in enumerate(values) if k not in (i, j))
-        for symbol in operators:
-            if not (symbol in "+*" and i > j) and not (symbol == "/" and values[j] == 0):
-                yield from _reachable((*rest, OPERATIONS[symbol](values[i], values[j])), operators)
+def _reachable(nums: tuple[int, ...], operators: str) -> set[tuple[int, int]]:
+    """The value of every expression that uses each number once, as unreduced pairs: Fraction is far slower."""
+    if len(nums) == 1:
+        return {(nums[0], 1)}
+    values = set()
+    for chosen in range(1, 2 ** (len(nums) - 1)):  # each way to part the numbers in two
+        left = tuple(number for index, number in enumerate(nums) if chosen >> index & 1)
+        right = tuple(number for index, number in enumerate(nums) if not chosen >> index & 1)
+        for (a, b), (c, d) in itertools.product(_reachable(left, operators), _reachable(right, operators)):
+            if "+" in operators:
+                values.add((a * d + c * b, b * d))
+            if "-" in operators:
+                values.update([(a * d - c * b, b * d), (c * b - a * d, b * d)])
+            if "*" in operators:
+                values.add((a * c, b * d))
+            if "/" in operators:
+                values.update(pair for pair in [(a * d, b * c), (b * c, a * d)] if pair[1])
+    return values
 
 
 def _number_sets(rng: random.Random, numbers: int, largest: int) -> Iterator[tuple[int, ...]]:
@@ -99,7 +109,7 @@ def generate_puzzles(
     def puzzles() -> Iterator[Row]:
         spare: list[tuple[tuple[int, ...], int]] = []  # a set's other targets wait until every set has had a turn
         for nums in _number_sets(rng, numbers, largest):
-            targets = sorted({int(v) for v in _reachable(nums, operators) if v.denominator == 1 and 1 <= v <= largest})
+            targets = sorted({a // b for a, b in _reachable(nums, operators) if a % b == 0 and 1 <= a // b <= largest})
             rng.shuffle(targets)
             spare += [(nums, target) for target in targets[1:]]
             if targets:
@@ -147,7 +157,7 @@ class Countdown(Task):
         "Write an expression that equals the target. Use each number exactly once, "
         "and only +, -, *, / and brackets.\n\n"
     ) + reply_format("the expression alone, with no equals sign")
-    train_source = HubSource("Jiayi-Pan/Countdown-Tasks-3to4", keep=lambda row: len(row["nums"]) == 3)
+    train_source = HubSource("Jiayi-Pan/Countdown-Tasks-3to4", keep=lambda row: len(row.get("nums", ())) == 3)
     test_source = PinnedFile(
         f"{D1_DATA}/countdown_cd3_test.jsonl", "9916f614621e26fb2b035ed4ea641e35e4fff0d533bb9b9c7bcaaa61017d88c6"
     )
@@ -155,9 +165,11 @@ class Countdown(Task):
     def generated_rows(self, split: Split) -> list[Row]:
         if split == "test":
             return generate_puzzles(GENERATED_TEST_ROWS, seed=0)
-        rows = generate_puzzles(GENERATED_TEST_ROWS + GENERATED_TRAIN_ROWS, seed=0)[GENERATED_TEST_ROWS:]
-        train, validation = hold_out(rows, self.options.validation_size)
-        return train if split == "train" else validation
+        return self.training_part(self._generated, split)
+
+    @cached_property
+    def _generated(self) -> list[Row]:
+        return generate_puzzles(GENERATED_TEST_ROWS + GENERATED_TRAIN_ROWS, seed=0)[GENERATED_TEST_ROWS:]
 
     def read_row(self, record: Record) -> Row:
         return {

@@ -86,11 +86,9 @@ class PinnedFile:
 
     name: str  # its address
     sha256: str
-    rows: Sequence[int] | None = None  # the rows to use, where not all
 
     def records(self, options: TaskOptions, split: Split) -> list[Record]:
-        records = read_rows(self._fetch())
-        return records if self.rows is None else [records[index] for index in self.rows]
+        return read_rows(self._fetch())
 
     def _fetch(self) -> Path:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "trl-papo"
@@ -119,12 +117,9 @@ class PinnedFile:
 
 def is_local(name: str) -> bool:
     """Whether `name` means a file, so that a mistyped path is not sent to the hub."""
-    return (
-        os.path.isfile(name)
-        or Path(name).suffix.lower() in _FILE_SUFFIXES
-        or (name.startswith(("/", ".", "~")) or name.count("/") > 1)
-        and not os.path.isdir(name)
-    )
+    if os.path.exists(name):
+        return not os.path.isdir(name)  # `datasets` opens a folder as it does a hub repository
+    return Path(name).suffix.lower() in _FILE_SUFFIXES or name.startswith(("/", ".", "~")) or name.count("/") > 1
 
 
 def load_records(options: TaskOptions, split: Split) -> list[Record]:

@@ -1,0 +1,145 @@
+"""MATH500: competition problems whose answer is a LaTeX expression."""
+
+import logging
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from trl_papo.errors import PapoError
+from trl_papo.tasks.base import Grade, Reward, Row, Task
+from trl_papo.tasks.columns import as_text, has_column, is_blank, read_cell
+from trl_papo.tasks.files import Record, find_column
+from trl_papo.tasks.latex import normalise
+from trl_papo.tasks.math_pool import POOL
+from trl_papo.tasks.prompts import reply_format
+from trl_papo.tasks.replies import Completion, last_answer, last_box, reply_text
+from trl_papo.tasks.sources import HubSource, Split
+
+logger = logging.getLogger(__name__)
+
+_TRAINING_SET = HubSource("ankner/math-500")
+_MAX_ANSWER = 1000  # characters; the longest in MATH500 has under a hundred
+_BOXED_INTEGER = re.compile(r"\\boxed\{(?:0|-?[1-9][0-9]*)\}")
+_PROSE = re.compile(r"(?:^|\s)[A-Za-z]{4}|\sis\s|(?<!\\)\$|\\[(\[]")  # words, or math in its own delimiters
+_SPREADSHEET_INTEGER = re.compile(r"(-?[0-9]+)\.0+")
+_BOX_WITHOUT_BRACES = re.compile(r"\\boxed +([^\s${}]+)")  # a few of MATH's solutions end like this
+
+
+def _reference(value: Any) -> str:
+    answer = as_text(value).strip()
+    if (box := last_box(answer)) is not None:
+        answer = box.strip()
+    if len(answer) > 2 and answer[0] == answer[-1] == "$" and "$" not in answer.strip("$"):
+        answer = answer.strip("$").strip()
+    if not normalise(answer) or len(answer) > _MAX_ANSWER:
+        raise ValueError(f"the answer must have 1 to {_MAX_ANSWER} characters")
+    if re.search(r"[\x00-\x09\x0b-\x1f]", answer):
+        raise ValueError("it has a control character; in JSON, write each backslash twice")
+    unescaped = re.sub(r"\\.", "", answer)
+    if unescaped.count("{") != unescaped.count("}"):
+        raise ValueError("its braces do not match")
+    return whole[1] if (whole := _SPREADSHEET_INTEGER.fullmatch(answer)) else answer
+
+
+def _boxed_reference(value: Any) -> str:
+    solution = as_text(value)
+    found = _BOX_WITHOUT_BRACES.findall(solution) if (box := last_box(solution)) is None else [box]
+    if not found:
+        raise ValueError("it has no \\boxed{...} answer")
+    return _reference(found[-1])
+
+
+def _final_answer(text: str) -> str:
+    """The last box, else what the answer tags hold; empty when there is neither."""
+    return (last_box(text) or "").strip() or (last_answer(text) or "").strip()
+
+
+def _boxed(answer: str) -> str:
+    answer = " ".join(answer.split())
+    return f"\\boxed{{{answer}}}" if 0 < len(answer) <= _MAX_ANSWER else ""
+
+
+def _text_to_verify(text: str) -> str:
+    """The final answer in a box or, where the reply does not set it apart, the prose in which to look for it."""
+    answer = _final_answer(text)
+    if answer and (last_box(text) or not _PROSE.search(answer)):
+        return _boxed(answer)
+    return (answer or text.strip())[-_MAX_ANSWER:]
+
+
+def _verify(references: Sequence[str], texts: Sequence[str]) -> list[bool]:
+    """Whether each text gives its reference. Only pairs that need algebra reach math-verify."""
+    verdicts = [False] * len(texts)
+    open_pairs = {}
+    for index, (reference, text) in enumerate(zip(references, texts, strict=True)):
+        expected = _boxed(reference)
+        if text == expected or (_BOXED_INTEGER.fullmatch(text) and _BOXED_INTEGER.fullmatch(expected)):
+            verdicts[index] = text == expected
+        elif text:
+            open_pairs[index] = (reference, text)
+    for index, verdict in zip(open_pairs, POOL.verify(list(open_pairs.values())), strict=True):
+        verdicts[index] = verdict
+    return verdicts
+
+
+def boxed_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+    """1 for a box inside the answer tags, 0.75 for the tags alone, 0.5 for a box alone, else 0.25."""
+    rewards = []
+    for text in map(reply_text, completions):
+        if (tagged := last_answer(text)) is not None:
+            rewards.append(0.75 if last_box(tagged) is None else 1.0)
+        else:
+            rewards.append(0.25 if last_box(text) is None else 0.5)
+    return rewards
+
+
+def math_correctness(completions: Sequence[Completion], answer: Sequence[str], **kwargs: Any) -> list[float]:
+    """2 when the last box equals the reference."""
+    boxed = [_boxed(last_box(reply_text(completion)) or "") for completion in completions]
+    return [2.0 * verdict for verdict in _verify([_reference(reference) for reference in answer], boxed)]
+
+
+class Math500(Task):
+    name = "math500"
+    template = "Solve this problem.\n\n{problem}\n\n" + reply_format("\\boxed{the final answer}")
+    train_source = _TRAINING_SET
+    test_source = HubSource("HuggingFaceH4/MATH-500")
+
+    def records(self, split: Split) -> list[Record]:
+        records = super().records(split)
+        if split == "test" or self.options.dataset_name not in (None, _TRAINING_SET.name):
+            return records
+        # A user cannot mend the hub's copy, so a few unreadable rows must not stop the recipe.
+        readable, faults = [], []
+        for record in records:
+            try:
+                self.read_row(record)
+                readable.append(record)
+            except PapoError as error:
+                faults.append(error)
+        if len(faults) > len(records) / 100:
+            raise faults[0]
+        for fault in faults:
+            logger.warning("Left out of training: %s", fault)
+        return readable
+
+    def read_row(self, record: Record) -> Row:
+        problem = read_cell(record, as_text, "problem").strip()
+        column = find_column(record.values, "answer")
+        if (column is None or is_blank(record.values[column])) and has_column(record, "solution"):
+            return {"problem": problem, "answer": read_cell(record, _boxed_reference, "solution")}
+        return {"problem": problem, "answer": read_cell(record, _reference, "answer")}
+
+    def rewards(self) -> list[Reward]:
+        return [boxed_format, math_correctness]
+
+    def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
+        references = [row["answer"] for row in rows]
+        verified = _verify(references, [_text_to_verify(reply_text(completion)) for completion in completions])
+        return [
+            Grade(float(box is not None and normalise(box) == normalise(reference)), float(verdict))
+            for box, reference, verdict in zip(map(last_box, completions), references, verified, strict=True)
+        ]
+
+    def parse_answer(self, completion: str) -> str | None:
+        return normalise(_final_answer(reply_text(completion))) or None

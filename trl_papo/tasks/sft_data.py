@@ -1,0 +1,71 @@
+"""Prompt and completion pairs for masked supervised fine-tuning."""
+
+from dataclasses import replace
+from typing import Any
+
+from trl_papo.errors import PapoError
+from trl_papo.tasks.base import Row
+from trl_papo.tasks.columns import as_text, has_column, read_cell
+from trl_papo.tasks.files import Record
+from trl_papo.tasks.options import TaskOptions
+from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
+from trl_papo.tasks.prompts import Messages, as_messages, fill_template, reply_format
+from trl_papo.tasks.sources import load_records
+
+S1K = "simplescaling/s1K"
+
+_S1K_TEMPLATE = "Solve this problem.\n\n{question}\n\n" + reply_format("the final answer")
+
+
+def sft_examples(options: TaskOptions) -> list[Row]:
+    """Every training row as {"prompt": text or messages, "completion": text}. The default data set is s1K."""
+    records = load_records(replace(options, dataset_name=options.dataset_name or S1K), "train")
+    examples = [_example(record, options) for record in records]
+    require_one_kind(records, examples, "prompt")
+    return examples
+
+
+def _example(record: Record, options: TaskOptions) -> Row:
+    if has_column(record, "completion"):
+        return {"prompt": read_prompt(record, options), "completion": read_cell(record, _completion, "completion")}
+    if has_column(record, "messages"):
+        if options.prompt_template:
+            raise PapoError(f"{record.where}: prompt_template cannot reword a 'messages' column; leave it unset.")
+        *prompt, reply = read_cell(record, _conversation, "messages")
+        return {"prompt": as_messages(prompt, options.system_prompt), "completion": reply["content"]}
+    if has_column(record, "thinking_trajectories"):
+        question = read_cell(record, as_text, "question").strip()
+        thinking = read_cell(record, _first_trajectory, "thinking_trajectories").strip()
+        attempt = read_cell(record, as_text, "attempt").strip()
+        text = fill_template(options.prompt_template or _S1K_TEMPLATE, record.values | {"question": question})
+        return {
+            "prompt": as_messages(text, options.system_prompt),
+            "completion": f"<reasoning>\n{thinking}\n</reasoning>\n<answer>\n{attempt}\n</answer>",
+        }
+    raise PapoError(
+        f"{record.where}: the columns are {list(record.values)[:20]}, but SFT needs prompt and completion, or "
+        "messages, or s1K's question, thinking_trajectories and attempt. Name yours with dataset_columns, "
+        "as in yours=completion."
+    )
+
+
+def _completion(value: Any) -> str:
+    reply = text_or_messages(value)
+    if isinstance(reply, str):
+        return reply
+    if [message["role"] for message in reply] != ["assistant"]:
+        raise ValueError("it must be text, or one message from the assistant")
+    return reply[0]["content"]
+
+
+def _conversation(value: Any) -> Messages:
+    messages = text_or_messages(value)
+    if isinstance(messages, str) or len(messages) < 2 or messages[-1]["role"] != "assistant":
+        raise ValueError("it must be a list of two or more messages that ends with the assistant's")
+    return messages
+
+
+def _first_trajectory(value: Any) -> str:
+    if isinstance(value, list) and not value:
+        raise ValueError("it has no trajectory")
+    return as_text(value[0] if isinstance(value, list) else value)

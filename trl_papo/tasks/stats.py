@@ -1,0 +1,27 @@
+"""How far a mean score can be trusted."""
+
+import math
+import statistics
+from collections.abc import Sequence
+
+_Z = statistics.NormalDist().inv_cdf(0.975)
+
+
+def interval(scores: Sequence[float]) -> tuple[float, float]:
+    """A 95% interval for the mean of scores from 0 to 1.
+
+    Wilson's for right-or-wrong scores. Partial scores get the normal interval, or Wilson's, which is wider, where
+    they are too few or too alike to show their spread.
+    """
+    n = len(scores)
+    if n == 0:
+        return 0.0, 1.0
+    mean = statistics.fmean(scores)
+    distinct = set(scores)
+    if distinct <= {0, 1} or len(distinct) == 1 or n < 30:
+        shrink = 1 + _Z**2 / n
+        centre = (mean + _Z**2 / (2 * n)) / shrink
+        half = _Z * math.sqrt(mean * (1 - mean) / n + _Z**2 / (4 * n**2)) / shrink
+    else:
+        centre, half = mean, _Z * statistics.stdev(scores) / math.sqrt(n)
+    return min(mean, max(0.0, centre - half)), max(mean, min(1.0, centre + half))
