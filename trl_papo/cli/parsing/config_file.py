@@ -1,6 +1,7 @@
 """Finds a YAML config and reads it, leaving every value as the text that was typed."""
 
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 RECIPE_FOLDERS = (_PACKAGE / "recipes", _PACKAGE.parent / "examples")  # in a wheel, in a checkout
 
 _NULLS = ("", "~", "null", "Null", "NULL")
+_LINE_START = re.compile(r"^[ \xa0-]*(?:[\w.-]+:[ \xa0]+)?", re.MULTILINE)
 _STANDARD_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
 
 
@@ -32,7 +34,18 @@ class Entry:
 
 
 class _Loader(yaml.BaseLoader):
-    DEFAULT_SCALAR_TAG = "?"  # YAML's name for "no tag", which tells `3` from `!!str 3`
+    # "?" is YAML's name for "no tag", which tells `3` from `!!str 3`.
+    DEFAULT_SCALAR_TAG = "?"  # type: ignore[misc]
+    depth = 0
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+        """Stops at the limit: PyYAML takes seconds to reach Python's own."""
+        if self.depth > MAX_NESTING:
+            raise RecursionError
+        self.depth += 1
+        node = super().compose_node(parent, index)
+        self.depth -= 1
+        return node
 
 
 def find_config(name: str) -> Path:
@@ -55,7 +68,10 @@ def read_config(path: Path) -> list[Entry]:
     """The file's top-level entries, in order."""
     if os.path.isfile(path) and path.stat().st_size > MAX_SIZE:
         raise PapoError(f"{path} is larger than the limit of {MAX_SIZE:,} bytes for a config; is it a data file?")
-    documents = [node for node in _compose(read_text(path, advice="Save it as UTF-8."), path) if node.value]
+    text = read_text(path, advice="Save it as UTF-8.")
+    # Text copied from a web page has no-break spaces, which YAML takes for letters rather than indentation.
+    text = _LINE_START.sub(lambda start: start[0].replace("\xa0", " "), text)
+    documents = [node for node in _compose(text, path) if node.value]
     if len(documents) > 1:
         raise PapoError(f"{path} holds {len(documents)} YAML documents; remove the `---` between them.")
     if not documents or not isinstance(documents[0], yaml.MappingNode):

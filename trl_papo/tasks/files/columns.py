@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.tasks.files.record import Record, excerpt, trim
@@ -57,5 +58,6 @@ def rename_columns(records: list[Record], columns: Mapping[str, str], source: st
     ]
 
 
+@lru_cache(maxsize=1024)  # the same few names come up in every row
 def _fold(name: str) -> str:
     return re.sub(r"[\s_-]+", "", trim(name)).casefold()

@@ -31,17 +31,19 @@ def _documents(text: str, source: str) -> Iterator[tuple[int, Any]]:
     while (following := _skip_gap(text, end)) < len(text):
         line += text.count("\n", start, following)
         start = following
-        where = f"{source}, row {line}"
+        where = source if text[start] == "[" else f"{source}, row {line}"
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as error:
-            place = f"line {error.lineno}, column {error.colno}"
+            place = (
+                f"line {error.lineno}, column {error.colno}, near {text[max(error.pos - 15, start) : error.pos + 15]!r}"
+            )
             cause = error.msg.removesuffix(" at").removesuffix(" starting")
-            raise PapoError(f"{source if text[start] == '[' else where}: not valid JSON at {place}: {cause}.") from None
+            raise PapoError(f"{where}: not valid JSON at {place}: {cause}.") from None
         except RecursionError:
             raise PapoError(f"{where}: {TOO_DEEP}") from None
         except PapoError as error:
-            raise PapoError(f"{source if text[start] == '[' else where}: {error}") from None
+            raise PapoError(f"{where}: {error}") from None
         except ValueError:
             raise PapoError(f"{where}: a number has too many digits; put it in quotes.") from None
         yield line, value
