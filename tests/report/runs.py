@@ -1,5 +1,6 @@
 """Small runs to record and report."""
 
+import json
 import math
 
 from trl_papo.report.records import CycleSample, Draw, GroupSample, RolloutSample, RunRecorder
@@ -43,3 +44,27 @@ def record(folder, settings=None, steps=4, **texts):
             recorder.add_sample(sample(step, **texts))
         recorder.log(step + 1, {"reward": step / steps, "kl": 0.01 * step, "process_reward": None})
     return folder
+
+
+def write_json(path, value):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(value))
+
+
+def write_state(folder, history):
+    write_json(folder / "trainer_state.json", {"log_history": history})
+
+
+def write_results(folder, task="gsm8k", model="base", **changes):
+    result = {
+        "model": model,
+        "step": None,
+        "split": "test",
+        "length": 256,
+        "n": 100,
+        "paper": {"accuracy": 0.5, "low": 0.4, "high": 0.6},
+        "verified": {"accuracy": 0.25, "low": 0.17, "high": 0.34},
+        "mean_length": 80.5,
+        "forward_passes": 128,
+    }
+    write_json(folder / "results.json", {"format_version": 1, "task": task, "results": [result | changes]})

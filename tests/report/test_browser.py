@@ -1,0 +1,146 @@
+"""Drives the page in headless Chromium. Every test also checks for console errors and network requests."""
+
+import shutil
+
+import pytest
+
+from tests.report.runs import record, write_results, write_state
+from trl_papo.report import write_report
+from trl_papo.report.records import RunRecorder
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
+playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+
+FLAGS = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update"
+MARKUP = '</script><!-- <img src=x onerror="document.title=1"> &amp; $data'
+NAME = "<b>bold &lt; %{y} <br>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=CHROMIUM, args=[*FLAGS.split(), "--disable-sync"])
+        yield browser
+        browser.close()
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    page, output = browser.new_page(), tmp_path / "report.html"
+    page.set_default_timeout(120_000)
+    errors, requests = [], []
+    page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("request", lambda request: requests.append(request.url))
+
+    def show(*runs, width=1400):
+        write_report(runs, output)
+        page.set_viewport_size({"width": width, "height": 900})
+        page.goto(output.as_uri())
+        page.wait_for_selector("body[data-ready], #notice:not([hidden])")
+        assert errors == []
+        page.wait_for_selector("body[data-ready]")
+        return page
+
+    yield show
+    page.close()
+    assert errors == []
+    assert requests == [output.as_uri()]
+
+
+def texts(page, selector):
+    return page.locator(selector).all_text_contents()
+
+
+def test_runs_are_overlaid_and_can_be_hidden(show, tmp_path):
+    first = record(tmp_path / "a", {"output_dir": "a", "beta": 0.04, "lora": {"r": 8}}, steps=60)
+    second = record(tmp_path / "b", {"output_dir": "b", "beta": 0.04, "lora": {"r": 16}})
+    write_results(second / "eval")
+    page = show(first, second)
+    assert texts(page, ".panel h3") == [
+        "Reward",
+        "Reward against wall time",
+        "Evaluation accuracy",
+        "Entropy by denoising step",
+        "KL to the reference policy",
+    ]
+    assert page.locator(".panel:has(.scatterlayer .trace)").count() == 5
+    assert page.locator(".errorbar path").count() == 2
+    assert texts(page, "#differences td") == ["lora.r", "8", "16"]
+    assert texts(page, "#evaluation td")[1:3] == ["50.0% 40.0–60.0", "25.0% 17.0–34.0"]
+    lines = page.locator(".panel").first.locator(".js-line")
+    assert lines.count() == 3  # the long run's raw and smoothed curves, and the short run's
+    page.locator("#runs input").first.uncheck()
+    playwright.expect(lines).to_have_count(1)
+
+
+def test_the_slider_and_the_keys_move_through_the_denoising(show, tmp_path):
+    page = show(record(tmp_path / "run"))
+    page.locator("#slider").fill("0")
+    assert texts(page, "#canvas .token") == ["A", " cat", " ran", "·"]
+    assert texts(page, "#canvas .committed") == [] and texts(page, "#canvas .committing") == [" cat"]
+    assert "advantage" not in page.inner_text("#step-facts")
+
+    page.locator("#slider").press("ArrowRight")
+    assert texts(page, "#canvas .committed") == [" cat"] and texts(page, "#canvas .predicted") == ["The", " ran", "A"]
+    assert "process reward 0.25, advantage -0.5" in page.inner_text("#step-facts")
+    shades = page.eval_on_selector_all("#canvas .predicted", "all => all.map(t => t.style.getPropertyValue('--heat'))")
+    assert [round(float(shade.rstrip("%"))) for shade in shades] == [17, 50, 100]
+
+    page.locator("#canvas").press("End")
+    assert page.text_content("#canvas") == "The cat sat·" and page.inner_text("#position") == "Final canvas"
+    page.locator("#draws button").press("Enter")
+    assert page.input_value("#slider") == "1"
+
+
+def test_a_step_a_prompt_and_a_rollout_can_be_chosen(show, tmp_path):
+    page = show(record(tmp_path / "a"), record(tmp_path / "b", prompt="Other run"))
+    page.select_option("#pick-rollout", "1")
+    assert page.inner_text("#completion") == "Another at 3"
+    page.select_option("#pick-step", "1")
+    page.wait_for_selector("#completion:text('Another at 1')")
+    page.select_option("#pick-run", "1")
+    page.wait_for_selector("#prompt:text('Other run')")
+    page.select_option("#pick-prompt", "1")
+    assert texts(page, "#prompt, #completion") == ["Who ran?", "The dog ran"]
+
+
+def test_markup_and_escape_codes_stay_text(show, tmp_path):
+    run = record(tmp_path / NAME, {MARKUP: MARKUP}, prompt="\x1b[31m\u202e" + MARKUP, completion=MARKUP, word=MARKUP)
+    write_results(run / "eval", task=MARKUP, model=MARKUP)
+    page = show(run)
+    assert page.inner_text("#completion") == MARKUP
+    assert page.inner_text("#prompt") == "\\x1b[31m\\u202e" + MARKUP
+    assert texts(page, "#canvas .committed") == [MARKUP]
+    assert page.inner_text("#runs strong") == NAME and page.title().startswith(NAME)
+    assert MARKUP in texts(page, "#settings td") and MARKUP in page.inner_text("#evaluation")
+    assert page.locator("img, b").count() == 0
+    page.locator(".panel .nsewdrag").first.hover(force=True, position={"x": 20, "y": 50})
+    assert page.locator(".hoverlayer .legendtext").text_content().endswith(NAME)
+
+
+def test_the_content_security_policy_allows_only_the_pages_own_scripts(show, tmp_path):
+    page = show(record(tmp_path / "run"))
+    policy = page.get_attribute("meta[http-equiv=Content-Security-Policy]", "content")
+    sources = {name: values for name, *values in map(str.split, policy.split(";"))}
+    assert sources["default-src"] == ["'none'"] and "connect-src" not in sources
+    assert all(source.startswith("'sha256-") for source in sources["script-src"])
+
+
+def test_nothing_sticks_out_of_a_narrow_screen(show, tmp_path):
+    run = record(tmp_path / ("n" * 90), {"path": "p" * 200}, completion="c" * 300, word="w" * 90)
+    write_results(run / "eval", model="m" * 200)
+    page = show(run, record(tmp_path / "b"), width=400)
+    assert page.evaluate("document.documentElement.scrollWidth") == 400
+
+
+def test_a_bare_trainer_log_shows_what_it_has(show, tmp_path):
+    write_state(tmp_path / "sft", [{"step": 1, "loss": 2.0}, {"step": 2, "loss": 1.0}])
+    page = show(tmp_path / "sft")
+    assert texts(page, "section:visible :is(h2, h3)") == ["Training", "Loss"]
+
+
+def test_a_run_that_has_only_started_says_so(show, tmp_path):
+    RunRecorder(tmp_path / "run").start({"beta": 0.04}, 0)
+    assert show(tmp_path / "run").inner_text("#notice") == "No training metrics have been logged yet."

@@ -1,0 +1,125 @@
+"""Builds the report: one HTML file that holds its data, its scripts and plotly."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from importlib import resources
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from trl_papo import __version__
+from trl_papo.errors import PapoError
+from trl_papo.report import curves, storage
+from trl_papo.report.runs import Run, StoredSample, read_runs
+
+MAX_PAGE_BYTES = 14_500_000  # trajectories are left out to stay below this
+_SCRIPTS = ("elements.js", "plots.js", "tables.js", "viewer.js", "main.js")
+_LABELS = {"output_dir", "logging_dir", "run_name"}  # these differ between any two runs
+
+
+def write_report(runs: Sequence[Path], output: Path) -> None:
+    """Write one self-contained page about the runs, each a training run's `output_dir`, to `output`."""
+    output = Path(output)
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise PapoError(f"output={output} does not end in .html; name the page's file, such as report.html.")
+    page = _page(read_runs(runs))
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        storage.write_atomically(output, page.encode())
+    except OSError as error:
+        raise PapoError(f"Cannot write output={output}: {error.strerror}; choose another place.") from error
+
+
+def _page(runs: list[Run]) -> str:
+    from plotly.offline import get_plotlyjs  # here, because training imports this package and draws nothing
+
+    scripts = [get_plotlyjs(), "\n".join(_asset(name) for name in _SCRIPTS)]
+    # Users' text enters the page only as base64, so nothing in it can end a tag.
+    fields = {
+        "version": __version__,
+        "style": _asset("page.css"),
+        "plotly": scripts[0],
+        "script": scripts[1],
+        "script_hashes": " ".join(f"'sha256-{_base64(hashlib.sha256(s.encode()).digest())}'" for s in scripts),
+        "data": _base64(storage.compress(_data(runs))),
+    }
+    template = Template(_asset("page.html"))
+    room = MAX_PAGE_BYTES - len(template.substitute(fields, samples="").encode())
+    return template.substitute(fields, samples="".join(_sample_tags(runs, room)))
+
+
+def _data(runs: list[Run]) -> dict[str, Any]:
+    return {
+        "runs": [
+            {
+                "name": run.name,
+                "updates": max((line.step for line in run.log), default=0),
+                "seconds": max((line.time or 0 for line in run.log), default=0),
+                "evaluations": [asdict(evaluation) for evaluation in run.evaluations],
+                "samples": [
+                    {
+                        "step": sample.step,
+                        "entropy": sample.entropy_by_step,
+                        "draws": sample.draws_by_step,
+                        "has_rollouts": sample.content is not None,
+                    }
+                    for sample in run.samples
+                ],
+            }
+            for run in runs
+        ],
+        "main_panels": [asdict(panel) for panel in curves.main_panels(runs)],
+        "more_panels": [asdict(panel) for panel in curves.more_panels(runs)],
+        "settings": _settings_rows(runs),
+    }
+
+
+def _settings_rows(runs: list[Run]) -> list[dict[str, Any]]:
+    """Each setting's value in each run, as text. A run that recorded no settings differs in none."""
+    flat = [dict(_flattened(run.settings)) for run in runs]
+    rows = []
+    for name in sorted({name for settings in flat for name in settings}):
+        differs = name not in _LABELS and len({settings.get(name) for settings in flat if settings}) > 1
+        rows.append({"name": name, "values": [settings.get(name) for settings in flat], "differs": differs})
+    return rows
+
+
+def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _sample_tags(runs: list[Run], room: int) -> Iterator[str]:
+    """As many samples as fit in `room` bytes. Every run gets its first choice before any gets a second."""
+    ranked = [
+        (rank, index, sample) for index, run in enumerate(runs) for rank, sample in enumerate(_spread(run.samples))
+    ]
+    for _, index, sample in sorted(ranked, key=lambda entry: entry[:2]):
+        if sample.content is not None:
+            tag = f'<script type="text/plain" id="sample-{index}-{sample.step}">{_base64(sample.content)}</script>\n'
+            if len(tag) <= room:
+                room -= len(tag)
+                yield tag
+
+
+def _spread(samples: list[StoredSample]) -> list[StoredSample]:
+    """The latest sample, then each time the one that is farthest from all before it."""
+    rest, order = samples[:-1], samples[-1:]
+    while rest:
+        distances = [min(abs(sample.step - chosen.step) for chosen in order) for sample in rest]
+        order.append(rest.pop(distances.index(max(distances))))
+    return order
+
+
+def _asset(name: str) -> str:
+    return (resources.files("trl_papo.report") / "assets" / name).read_text(encoding="utf-8")
+
+
+def _base64(content: bytes) -> str:
+    return base64.b64encode(content).decode()

@@ -1,0 +1,175 @@
+"""Reads whatever a run's folder holds: its records, the trainer's own log, and evaluation results."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from trl_papo.errors import PapoError
+from trl_papo.report import storage
+
+_RESULTS = ("eval*/results.json", "eval*/*/results.json")
+
+
+@dataclass
+class LogLine:
+    step: int
+    time: float | None  # seconds of training; trainer_state.json has none
+    metrics: dict[str, float]
+
+
+@dataclass
+class StoredSample:
+    step: int
+    entropy_by_step: list[float | None]
+    draws_by_step: list[int]
+    content: bytes | None  # the gzipped file, which the page unpacks on demand; None if it holds no rollout
+
+
+@dataclass
+class Score:
+    accuracy: float
+    low: float
+    high: float
+
+
+@dataclass
+class Evaluation:
+    task: str
+    model: str
+    step: int | None
+    split: str
+    length: int
+    n: int
+    paper: Score
+    verified: Score
+    mean_length: float | None
+    forward_passes: float | None
+
+
+@dataclass
+class Run:
+    name: str
+    settings: dict[str, Any] = field(default_factory=dict)  # library versions included
+    log: list[LogLine] = field(default_factory=list)
+    samples: list[StoredSample] = field(default_factory=list)
+    evaluations: list[Evaluation] = field(default_factory=list)
+
+
+def read_runs(paths: Sequence[Path]) -> list[Run]:
+    folders = list(dict.fromkeys(Path(path).resolve() for path in paths))
+    if not folders:
+        raise PapoError("No run was given; name at least one training run's output_dir.")
+    try:
+        return [_read_run(folder, _short_name(folder, folders)) for folder in folders]
+    except OSError as error:
+        raise PapoError(f"Cannot read {error.filename}: {error.strerror}.") from error
+
+
+def _short_name(folder: Path, folders: list[Path]) -> str:
+    """The shortest end of the path that no other run shares."""
+    depth = 1
+    while sum(other.parts[-depth:] == folder.parts[-depth:] for other in folders) > 1:
+        depth += 1
+    return str(Path(*folder.parts[-depth:]))
+
+
+def _read_run(folder: Path, name: str) -> Run:
+    if not folder.is_dir():
+        raise PapoError(f"{folder} is not a folder; give a training run's output_dir.")
+    run = Run(name)
+    records = folder / storage.RECORDS
+    run_file, log_file = records / storage.RUN_FILE, records / storage.LOG_FILE
+    if run_file.exists() and log_file.exists():
+        with _expected_fields(run_file):
+            stored = storage.parse_versioned(run_file.read_bytes(), run_file)
+            run.settings = {**stored["settings"], "version": stored["versions"]}
+            if stored["first_step"] > 0:  # resumed from a checkpoint that came without records
+                run.log = [line for line in _trainer_log(folder) if line.step <= stored["first_step"]]
+        run.log += [_log_line(line["step"], line.get("time"), line["metrics"]) for line in storage.read_log(log_file)]
+        run.samples = list(_samples(records))
+    else:
+        run.log = _trainer_log(folder)
+    for path in sorted(path for pattern in _RESULTS for path in folder.glob(pattern)):
+        run.evaluations += _evaluations(path)
+    if not (run.settings or run.log or run.evaluations):
+        raise PapoError(
+            f"{folder} has no records/, no log in a trainer_state.json and no eval/results.json; "
+            "give a training run's output_dir."
+        )
+    return run
+
+
+def _log_line(step: int, time: Any, metrics: dict[str, Any]) -> LogLine:
+    numbers = {key: number for key, value in metrics.items() if (number := storage.finite(value)) is not None}
+    return LogLine(step, storage.finite(time), numbers)
+
+
+def _trainer_log(folder: Path) -> list[LogLine]:
+    """The log in trainer_state.json, or else in the newest checkpoint that was written whole."""
+    checkpoints = [path for path in folder.glob("checkpoint-*") if path.name.removeprefix("checkpoint-").isdecimal()]
+    checkpoints.sort(key=lambda path: int(path.name.removeprefix("checkpoint-")), reverse=True)
+    failures = []
+    for path in (place / "trainer_state.json" for place in [folder, *checkpoints]):
+        if path.exists():
+            try:
+                with _expected_fields(path):
+                    history = storage.parse_object(path.read_bytes(), path)["log_history"]
+                    return [_log_line(int(line["step"]), None, line) for line in history]
+            except PapoError as error:
+                failures.append(error)
+    if failures:
+        raise failures[0]
+    return []
+
+
+def _samples(records: Path) -> Iterator[StoredSample]:
+    for step in storage.sample_steps(records):
+        path = storage.sample_path(records, step)
+        try:
+            content = path.read_bytes()
+        except FileNotFoundError:  # a running trainer has just thinned it out
+            continue
+        with _expected_fields(path):
+            stored = storage.parse_versioned(content, path)
+            entropy = [storage.finite(value) for value in stored["entropy_by_step"]]
+            draws = [int(count) for count in stored["draws_by_step"]]
+            yield StoredSample(step, entropy, draws, content if stored["groups"] else None)
+
+
+def _evaluations(path: Path) -> list[Evaluation]:
+    stored = storage.parse_versioned(path.read_bytes(), path)
+    with _expected_fields(path):
+        return [
+            Evaluation(
+                task=str(stored["task"]),
+                model=str(result["model"]),
+                step=None if result["step"] is None else int(result["step"]),
+                split=str(result["split"]),
+                length=int(result["length"]),
+                n=int(result["n"]),
+                paper=_score(result["paper"]),
+                verified=_score(result["verified"]),
+                mean_length=storage.finite(result["mean_length"]),
+                forward_passes=storage.finite(result["forward_passes"]),
+            )
+            for result in stored["results"]
+        ]
+
+
+def _score(stored: dict[str, float]) -> Score:
+    values = [stored[key] for key in ("accuracy", "low", "high")]
+    if any(storage.finite(value) is None for value in values):
+        raise ValueError(f"the score {stored} is not three numbers")
+    return Score(*values)
+
+
+@contextmanager
+def _expected_fields(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except PapoError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise PapoError(f"{path} has a missing or wrong field ({error}); move it away to go on without it.") from error
