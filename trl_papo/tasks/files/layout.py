@@ -33,6 +33,7 @@ class Layout:
     separator: str
     titles: int  # the rows above the header, empty ones aside
     fit: int  # the sampled rows that are as wide as the header
+    width: int = 1
 
 
 def split_rows(text: str, source: str, separator: str, padded: bool = False, strict: bool = True) -> Iterator[Row]:
@@ -61,7 +62,7 @@ def find_layout(text: str, separators: str) -> Layout:
         Layout(separator, _column_titles(rows), -sum(len(row.filled) > 1 for row in rows))
         for separator, rows in samples.items()
     ]
-    return max(tables or columns, key=lambda layout: (layout.fit, -layout.titles))
+    return max(tables or columns, key=lambda layout: (layout.fit, layout.width, -layout.titles))
 
 
 def _tables(rows: list[Row], separator: str) -> Iterator[Layout]:
@@ -73,12 +74,12 @@ def _tables(rows: list[Row], separator: str) -> Iterator[Layout]:
         body = rows[titles:]
         fit = sum(len(row.cells) >= named and not "".join(row.cells[named:]).strip() for row in body)
         if not titles:
-            yield Layout(separator, 0, fit)
+            yield Layout(separator, 0, fit, named)
         elif _is_header(header) and _are_titles(rows[:titles], header):
             # A single column of sentences has a space after each comma, and commas in only some of its rows.
             needed = len(body) if header.cells[1].startswith(" ") else len(body) // 2 + 1
             if fit >= max(2, needed):
-                yield Layout(separator, titles, fit)
+                yield Layout(separator, titles, fit, named)
 
 
 def _column_titles(rows: list[Row]) -> int:
