@@ -48,6 +48,11 @@ def test_single_column_keeps_its_commas(read, title):
     assert read("rows.csv", title + "\n".join(["prompt", *prompts])) == [{"prompt": prompt} for prompt in prompts]
 
 
+def test_table_inside_a_cell_stays_inside_it(read):
+    completion = "So:\nstep|value\n" + "a|1\n" * 9
+    assert read("rows.csv", f'id,completion\n1,"{completion}"') == [{"id": "1", "completion": completion}]
+
+
 def test_unnamed_index_column_is_kept(read):
     assert read("rows.csv", ",prompt\n0,Why?\n") == [{"column 1": "0", "prompt": "Why?"}]
 

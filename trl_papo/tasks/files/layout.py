@@ -58,6 +58,8 @@ def find_layout(text: str, separators: str) -> Layout:
     """The table of two or more columns that fits the most rows or, failing that, a single column."""
     samples = {separator: sample_rows(text, separator) for separator in separators}
     tables = [layout for separator, rows in samples.items() for layout in _tables(rows, separator)]
+    # Under a wrong separator a quoted cell falls into lines, and a Markdown table in it could outvote the real rows.
+    tables = [table for table in tables if table.fit == len(samples[table.separator])] or tables
     columns = [
         Layout(separator, _column_titles(rows), -sum(len(row.filled) > 1 for row in rows))
         for separator, rows in samples.items()
