@@ -21,14 +21,15 @@ _PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*")
 
 def reference_value(answer: Any) -> Fraction:
     """The number after `####`, or the whole answer where it is a bare number."""
-    if not isinstance(answer, str):
-        return parse_number(answer)
-    number = answer.rpartition("####")[2].strip()
+    number = answer.rpartition("####")[2].strip() if isinstance(answer, str) else answer
     try:
-        return parse_number(number)
+        value = parse_number(number)
     except ValueError as error:
-        cause = f" ({str(error).rstrip('.')})" if len(number) < 40 else ""
+        cause = f" ({error})" if len(str(number)) < 40 else ""
         raise ValueError(f"it must be a number or end with '#### number'{cause}") from error
+    if max(abs(value.numerator), value.denominator) >= 10**100:
+        raise ValueError("it has more than 100 digits")
+    return value
 
 
 def final_value(text: str) -> Fraction | None:

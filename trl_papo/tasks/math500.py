@@ -61,10 +61,12 @@ def _boxed(answer: str) -> str:
 
 def _text_to_verify(text: str) -> str:
     """The final answer in a box or, where the reply does not set it apart, the prose in which to look for it."""
-    answer = _final_answer(text)
-    if answer and (last_box(text) or not _PROSE.search(answer)):
-        return _boxed(answer)
-    return (answer or text.strip())[-_MAX_ANSWER:]
+    if box := (last_box(text) or "").strip():
+        return _boxed(box)
+    tagged = (last_answer(text) or "").strip()
+    if not tagged or "boxed" in tagged:  # an empty or broken box is no answer of its own
+        return text.strip()[-_MAX_ANSWER:]
+    return tagged[-_MAX_ANSWER:] if _PROSE.search(tagged) else _boxed(tagged)
 
 
 def _verify(references: Sequence[str], texts: Sequence[str]) -> list[bool]:

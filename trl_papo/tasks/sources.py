@@ -1,12 +1,13 @@
 """Where records come from: a local file, the hub, or a pinned download; and the validation slice."""
 
+import contextlib
 import hashlib
 import http.client
 import os
 import random
 import tempfile
 import urllib.request
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Protocol, TypeVar
@@ -71,13 +72,34 @@ def _load_dataset(name: str, config: str | None, split: str) -> Any:
     import datasets  # slow, and may import torch
 
     try:
-        return datasets.load_dataset(name, config, split=split)
+        with contextlib.nullcontext() if os.path.isdir(name) else _offline_if_unreachable():
+            return datasets.load_dataset(name, config, split=split)
     except Exception as error:  # the hub client, its HTTP library and Arrow share no base class
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        if isinstance(error, ConnectionError):
+            cause = "the hub is out of reach or HF_HUB_OFFLINE is set, and no copy is cached"
         raise PapoError(
-            f"cannot load the data set {name!r} (split {split!r}) from the hub: {cause.rstrip('.')}. "
+            f"cannot load the data set {name!r} (split {split!r}): {cause.rstrip('.')}. "
             "Check the name, dataset_config and the connection, or set dataset_name to a local file."
         ) from error
+
+
+@contextlib.contextmanager
+def _offline_if_unreachable() -> Iterator[None]:
+    """Go straight to the cache when the hub does not answer. Its client would first retry, at length and aloud."""
+    import datasets
+    from huggingface_hub import constants, get_session
+
+    before = constants.HF_HUB_OFFLINE, datasets.config.HF_HUB_OFFLINE
+    if not any(before):
+        try:
+            get_session().head(constants.ENDPOINT, timeout=10, follow_redirects=False)
+        except Exception:  # which errors it raises depends on the client's HTTP library
+            constants.HF_HUB_OFFLINE = datasets.config.HF_HUB_OFFLINE = True
+    try:
+        yield
+    finally:
+        constants.HF_HUB_OFFLINE, datasets.config.HF_HUB_OFFLINE = before
 
 
 @dataclass(frozen=True)

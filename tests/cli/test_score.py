@@ -1,0 +1,86 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.shared import SHARED, needs_shared
+from tests.tasks.examples import ROWS, reply, task, write_rows
+from trl_papo.cli.main import main
+from trl_papo.errors import PapoError
+
+CASES = SHARED / "cases" / "grading.jsonl"
+
+
+@pytest.fixture
+def score(capsys):
+    def run(file, name, *flags):
+        assert main(["score", str(file), "--task", name, "--json", *flags]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+@pytest.fixture
+def two_rows(tmp_path):
+    return write_rows(tmp_path / "a.jsonl", [ROWS["gsm8k"] | {"completion": reply(n)} for n in (18, 17)])
+
+
+def test_json_output_is_one_object_with_every_rows_scores(score, two_rows):
+    half = {"accuracy": 0.5, "scores": [1, 0]}
+    assert score(two_rows, "gsm8k") == {"n": 2, "paper": half, "verified": half, "rewards": [4.0, 2.0]}
+
+
+def test_the_table_has_both_protocols_and_their_intervals(two_rows, capsys):
+    assert main(["score", two_rows, "--task", "gsm8k"]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    assert all([protocol, "50.0%", "9.5%", "to", "90.5%"] in lines for protocol in ("paper", "verified"))
+
+
+def test_a_spreadsheet_with_its_own_headers_and_an_empty_completion_is_scored(score, tmp_path):
+    file = tmp_path / "a.csv"
+    file.write_text("Question;Answer;Output\r\nQ;1,000;<answer>1000</answer>\r\nQ;18.0;\r\n", encoding="utf-16")
+    assert score(file, "gsm8k", "--dataset_columns", "Output=completion")["verified"]["scores"] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [(ROWS["gsm8k"], "no column 'completion'"), (ROWS["gsm8k"] | {"answer": "?", "completion": ""}, "'answer'")],
+)
+def test_a_bad_row_stops_the_command_and_is_named(tmp_path, capsys, row, message):
+    assert main(["score", write_rows(tmp_path / "a.jsonl", [row]), "--task", "gsm8k", "--json"]) == 2
+    printed = capsys.readouterr()
+    assert not printed.out and "a.jsonl" in printed.err and message in printed.err
+
+
+def test_scoring_imports_neither_torch_nor_datasets(tmp_path):
+    file = write_rows(tmp_path / "a.jsonl", [ROWS["math500"] | {"completion": "\\boxed{2/4}"}])
+    code = (
+        "import sys; from trl_papo.cli.main import main; from trl_papo.tasks import *\n"
+        f"assert main(['score', {file!r}, '--task', 'math500']) == 0\n"
+        "[get_task(TaskOptions(task=name)) for name in TASK_NAMES]\n"
+        "assert not {'torch', 'datasets', 'sympy'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@needs_shared
+@pytest.mark.parametrize("length", [128, 256])
+@pytest.mark.parametrize("name", ROWS)
+def test_the_paper_protocol_reproduces_the_published_accuracy(score, name, length):
+    file = SHARED / "generations" / f"{name}-{length}.jsonl"
+    published = [json.loads(line)["published_score"] for line in file.read_bytes().splitlines()]
+    assert score(file, name)["paper"]["accuracy"] == pytest.approx(sum(published) / len(published), abs=0.004)
+
+
+@needs_shared
+@pytest.mark.parametrize("name", [*ROWS, "mbpp"])
+def test_every_reference_case_gives_its_stated_values(score, tmp_path, name):
+    try:
+        task(name).check_ready()
+    except PapoError as error:
+        pytest.skip(str(error))
+    cases = [case for case in map(json.loads, CASES.read_bytes().splitlines()) if case["task"] == name]
+    result = score(write_rows(tmp_path / "cases.jsonl", [case["row"] for case in cases]), name)
+    for case, verified, reward in zip(cases, result["verified"]["scores"], result["rewards"], strict=True):
+        assert (verified, reward) == pytest.approx((case["verified"], case.get("reward", reward))), case["why"]
