@@ -58,8 +58,8 @@ def find_layout(text: str, separators: str) -> Layout:
     """The table of two or more columns that fits the most rows or, failing that, a single column."""
     samples = {separator: sample_rows(text, separator) for separator in separators}
     tables = [layout for separator, rows in samples.items() for layout in _tables(rows, separator)]
-    # Under a wrong separator a quoted cell falls into lines, and a Markdown table in it could outvote the real rows.
-    tables = [table for table in tables if table.fit == len(samples[table.separator])] or tables
+    # Under a wrong separator a quoted cell falls into lines, which could outnumber the real rows.
+    tables = [table for table in tables if table.titles + table.fit == len(samples[table.separator])] or tables
     columns = [
         Layout(separator, _column_titles(rows), -sum(len(row.filled) > 1 for row in rows))
         for separator, rows in samples.items()
@@ -97,6 +97,8 @@ def _is_header(row: Row) -> bool:
 
 def _are_titles(above: list[Row], header: Row) -> bool:
     """A title fills one cell. Notes such as "Exported,May" fill more, and need an empty row below them."""
+    if sum(cell.count('"') for row in above for cell in row.cells) % 2:
+        return False  # `header` is a line inside a quoted cell, seen with the wrong separator
     set_apart = header.number - above[-1].number > 1
     return all(len(row.filled) == 1 or (set_apart and not _spans(row, header)) for row in above)
 
