@@ -6,6 +6,7 @@ samples, whose predictions are random tokens of a 126,000-token vocabulary, draw
 
 import argparse
 import math
+import os
 import random
 import shutil
 import subprocess
@@ -70,10 +71,10 @@ def measure(folder: Path) -> None:
         for place in range(MAX_SAMPLES)
     ]
     runs = [folder / f"run-{seed}" for seed in range(8)]
-    started = time.perf_counter()
+    started = time.process_time()
     record_run(runs[0], samples, seed=0)
     size = sum(path.stat().st_size for path in (runs[0] / "records").iterdir())
-    print(f"recording the log and {MAX_SAMPLES} samples: {time.perf_counter() - started:.1f} s, {size / 1e6:.1f} MB")
+    print(f"recording one run: {time.process_time() - started:.1f} s of CPU, {size / 1e6:.1f} MB")
     for seed, run in enumerate(runs[1:], start=1):
         record_run(run, [], seed)
         for path in (runs[0] / "records").glob("sample-*"):
@@ -82,10 +83,12 @@ def measure(folder: Path) -> None:
     for count in (1, 4, 8):
         page = folder / f"report-{count}.html"
         command = [sys.executable, "-m", "trl_papo", "report", *map(str, runs[:count]), "--output", str(page)]
-        started = time.perf_counter()
+        started, before = time.perf_counter(), os.times()
         subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-        seconds, held = time.perf_counter() - started, page.read_bytes().count(b'id="sample-')
-        print(f"{count} run(s): {seconds:.1f} s, {page.stat().st_size / 1e6:.1f} MB, {held} samples in the page")
+        seconds, after = time.perf_counter() - started, os.times()
+        cpu = after.children_user + after.children_system - before.children_user - before.children_system
+        megabytes, held = page.stat().st_size / 1e6, page.read_bytes().count(b'id="sample-')
+        print(f"{count} run(s): {seconds:.1f} s ({cpu:.1f} s of CPU), {megabytes:.1f} MB, {held} samples in the page")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import pytest
 
 from tests.report.runs import record, write_results, write_state
 from trl_papo.errors import PapoError
+from trl_papo.report import write_report
 from trl_papo.report.records import RunRecorder
 from trl_papo.report.runs import read_runs
 
@@ -54,7 +55,7 @@ def test_a_newer_or_damaged_file_is_refused_by_name(tmp_path, name, content, mes
     write_results(record(tmp_path) / "eval")
     (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith(".gz") else content)
     with pytest.raises(PapoError, match=f"{name}.*{message}"):
-        read_runs([tmp_path])
+        write_report([tmp_path], tmp_path / "report.html")
 
 
 def test_a_result_without_a_score_is_refused(tmp_path):

@@ -4,7 +4,6 @@ import base64
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -58,21 +57,14 @@ def _data(runs: list[Run]) -> dict[str, Any]:
                 "name": run.name,
                 "updates": max((line.step for line in run.log), default=0),
                 "seconds": max((line.time or 0 for line in run.log), default=0),
-                "evaluations": [asdict(evaluation) for evaluation in run.evaluations],
-                "samples": [
-                    {
-                        "step": sample.step,
-                        "entropy": sample.entropy_by_step,
-                        "draws": sample.draws_by_step,
-                        "has_rollouts": sample.content is not None,
-                    }
-                    for sample in run.samples
-                ],
+                "evaluations": run.evaluations,
+                "sample_steps": [sample.step for sample in run.samples],
+                "first_and_latest": [sample.summary for sample in run.samples[:1] + run.samples[1:][-1:]],
             }
             for run in runs
         ],
-        "main_panels": [asdict(panel) for panel in curves.main_panels(runs)],
-        "more_panels": [asdict(panel) for panel in curves.more_panels(runs)],
+        "main_panels": curves.main_panels(runs),
+        "more_panels": curves.more_panels(runs),
         "settings": _settings_rows(runs),
     }
 
@@ -101,11 +93,10 @@ def _sample_tags(runs: list[Run], room: int) -> Iterator[str]:
         (rank, index, sample) for index, run in enumerate(runs) for rank, sample in enumerate(_spread(run.samples))
     ]
     for _, index, sample in sorted(ranked, key=lambda entry: entry[:2]):
-        if sample.content is not None:
-            tag = f'<script type="text/plain" id="sample-{index}-{sample.step}">{_base64(sample.content)}</script>\n'
-            if len(tag) <= room:
-                room -= len(tag)
-                yield tag
+        tag = f'<script type="text/plain" id="sample-{index}-{sample.step}">{_base64(sample.content)}</script>\n'
+        if len(tag) <= room and sample.summary.has_rollouts:
+            room -= len(tag)
+            yield tag
 
 
 def _spread(samples: list[StoredSample]) -> list[StoredSample]:

@@ -1,8 +1,9 @@
 """Reads whatever a run's folder holds: its records, the trainer's own log, and evaluation results."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +21,27 @@ class LogLine:
 
 
 @dataclass
-class StoredSample:
+class SampleSummary:
     step: int
     entropy_by_step: list[float | None]
     draws_by_step: list[int]
-    content: bytes | None  # the gzipped file, which the page unpacks on demand; None if it holds no rollout
+    has_rollouts: bool
+
+
+@dataclass
+class StoredSample:
+    step: int
+    path: Path
+    content: bytes  # the gzipped file, which the page unpacks on demand
+
+    @cached_property
+    def summary(self) -> SampleSummary:
+        """Parsed on first use, because a page about many runs holds few of their samples."""
+        stored = storage.parse_versioned(self.content, self.path)
+        with _expected_fields(self.path):
+            entropy = [storage.finite(value) for value in stored["entropy_by_step"]]
+            draws = [int(count) for count in stored["draws_by_step"]]
+            return SampleSummary(self.step, entropy, draws, bool(stored["groups"]))
 
 
 @dataclass
@@ -127,15 +144,8 @@ def _trainer_log(folder: Path) -> list[LogLine]:
 def _samples(records: Path) -> Iterator[StoredSample]:
     for step in storage.sample_steps(records):
         path = storage.sample_path(records, step)
-        try:
-            content = path.read_bytes()
-        except FileNotFoundError:  # a running trainer has just thinned it out
-            continue
-        with _expected_fields(path):
-            stored = storage.parse_versioned(content, path)
-            entropy = [storage.finite(value) for value in stored["entropy_by_step"]]
-            draws = [int(count) for count in stored["draws_by_step"]]
-            yield StoredSample(step, entropy, draws, content if stored["groups"] else None)
+        with suppress(FileNotFoundError):  # a running trainer has just thinned it out
+            yield StoredSample(step, path, path.read_bytes())
 
 
 def _evaluations(path: Path) -> list[Evaluation]:

@@ -29,11 +29,12 @@ def finite(value: Any) -> float | None:
 
 
 def to_json(value: Any) -> bytes:
-    return json.dumps(value, separators=(",", ":"), allow_nan=False).encode()
+    """Strict JSON. A dataclass becomes an object, without the deep copy that `asdict` makes."""
+    return json.dumps(value, separators=(",", ":"), allow_nan=False, default=vars).encode()
 
 
 def compress(value: Any) -> bytes:
-    return gzip.compress(to_json(value), compresslevel=6, mtime=0)
+    return gzip.compress(to_json(value), compresslevel=4, mtime=0)
 
 
 def write_atomically(path: Path, content: bytes) -> None:

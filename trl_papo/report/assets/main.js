@@ -13,9 +13,7 @@ function notify(message) {
 }
 
 async function showTrajectories(runs) {
-  const ids = runs.flatMap((run, index) =>
-    run.samples.filter((sample) => sample.has_rollouts).map((sample) => sampleId(index, sample.step)),
-  );
+  const ids = runs.flatMap((run, index) => run.sample_steps.map((step) => sampleId(index, step)));
   const held = ids.filter(byId).length;
   if (!held) return;
   reveal("trajectories");

@@ -65,14 +65,14 @@ function curvePanel(panel, runs) {
 // Each run's first and latest sample, or null where no run has one.
 function entropyPanel(runs) {
   const traces = runs.flatMap((run, index) => {
-    const samples = run.samples.filter((sample) => sample.entropy.some((value) => value !== null));
+    const samples = run.first_and_latest.filter((sample) => sample.entropy_by_step.some((value) => value !== null));
     const [first, latest] = [samples[0], samples.at(-1)];
-    const profile = (sample, fields) =>
-      runTrace(index, `${run.name}, update ${sample.step}`, { x: [...sample.entropy.keys()], y: sample.entropy, ...fields });
+    const profile = ({ step, entropy_by_step: y }, fields) =>
+      runTrace(index, `${run.name}, update ${step}`, { x: [...y.keys()], y, ...fields });
     if (!latest) return [];
-    const most = Math.max(1, ...latest.draws);
-    const largest = latest.draws.length > 40 ? 6 : 10;
-    const size = latest.draws.map((count) => (count ? 3 + largest * Math.sqrt(count / most) : 0));
+    const most = Math.max(1, ...latest.draws_by_step);
+    const largest = latest.draws_by_step.length > 40 ? 6 : 10;
+    const size = latest.draws_by_step.map((count) => (count ? 3 + largest * Math.sqrt(count / most) : 0));
     const marker = { color: colour(index), size, opacity: 0.75, line: { width: 0 } };
     return [
       ...(first === latest ? [] : [profile(first, { line: { width: 1, dash: "dot" }, opacity: 0.6 })]),

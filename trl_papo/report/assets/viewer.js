@@ -41,7 +41,7 @@ class Viewer {
   }
 
   trainingSteps(run) {
-    return this.runs[run].samples.map((sample) => sample.step).filter((step) => byId(sampleId(run, step)));
+    return this.runs[run].sample_steps.filter((step) => byId(sampleId(run, step)));
   }
 
   async loadSample() {
