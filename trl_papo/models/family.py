@@ -1,0 +1,103 @@
+"""The interface that sampling, replay, SFT and evaluation know a model by."""
+
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from trl_papo.errors import PapoError
+from trl_papo.models.cache import KVCache
+from trl_papo.models.frame import Frame, Selection
+
+_FAMILIES: list[type["Family"]] = []
+
+# Diffusion models that are known and cannot be run, by the start of their `model_type`.
+_REFUSED = {
+    "diffusion_gemma": "it denoises uniformly random tokens and has no mask token, so it has no masked state to replay",
+    "llada2": "it is a mixture of experts that has no stock class in transformers",
+}
+
+
+class Family:
+    """How one kind of model denoises. The defaults describe a bidirectional model whose output i predicts token i.
+
+    Subclassing registers a family. An instance needs only a config, so settings are checked before weights load.
+    """
+
+    name: ClassVar[str]
+    auto_class: ClassVar[Any]  # loads the weights
+    shift: ClassVar[int] = 0  # token i is predicted by output i - shift
+    block_causal: ClassVar[bool] = False  # a block sees no later block, and blocks count from the prompt's start
+    filtered_confidence: ClassVar[bool] = False  # confidence is taken after temperature, top-k and top-p
+    flexible_attention: ClassVar[bool] = True  # takes a key-value cache and a frame's own attention rule
+    lora_targets: ClassVar[tuple[str, ...] | str] = ("q_proj", "k_proj", "v_proj", "up_proj")
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            _FAMILIES.append(cls)
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
+
+    @classmethod
+    def handles(cls, config: Any) -> bool:
+        raise NotImplementedError
+
+    def hidden(
+        self,
+        model: nn.Module,
+        ids: Tensor,
+        positions: Tensor,
+        visible: Tensor | None,
+        read: Selection,
+        cache: KVCache | None,
+    ) -> Tensor:
+        """What the vocabulary projection is given at the outputs that are read: (read, d)."""
+        raise NotImplementedError
+
+    def check(self, model: nn.Module) -> None:
+        """Refuse weights that this family cannot run."""
+
+    @property
+    def max_length(self) -> int | None:
+        """The most tokens that prompt and canvas may have together."""
+        return getattr(self.config, "max_position_embeddings", None)
+
+    def block_length(self, requested: int | None, canvas: int) -> int:
+        return min(32, canvas) if requested is None else requested
+
+    def default_steps(self, canvas: int) -> int:
+        return max(1, canvas // 2)
+
+    def remember_block_length(self, block_length: int) -> None:
+        """Store the block length that the model is trained with, where it is part of the model."""
+
+    def open_prompt(self, ids: list[int], stop_ids: tuple[int, ...]) -> list[int]:
+        """A tokenized plain-text prompt, as the canvas should continue it."""
+        return ids
+
+    def visible(self, frame: Frame, queries: slice, keys: int, block_length: int) -> Tensor | None:
+        """Which of the first `keys` columns each query attends to: (rows, 1 or queries, keys), or None for all."""
+        return frame.real[:, None, :keys] if frame.padded else None
+
+    def noised(self, frame: Frame, clean_canvas: Tensor, block_length: int) -> Frame:
+        """The frame that scores masks anywhere in the canvas. Its last columns are still the masked canvas."""
+        return frame
+
+
+def refuse_known(model_type: str) -> None:
+    for prefix, reason in _REFUSED.items():
+        if model_type.lower().startswith(prefix):
+            raise PapoError(f"A {model_type!r} model cannot be used: {reason}.")
+
+
+def family_of(config: Any) -> Family:
+    """The family of a model's config, or an error that says why there is none."""
+    refuse_known(config.model_type)
+    for family in _FAMILIES:
+        if family.handles(config):
+            return family(config)
+    names = ", ".join(family.name for family in _FAMILIES)
+    raise PapoError(
+        f"A {config.model_type!r} model is causal, or otherwise does not fill in masked tokens, so it cannot denoise a "
+        f"canvas. Use one of: {names}. For a causal model, use TRL's GRPOTrainer."
+    )

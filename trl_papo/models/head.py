@@ -1,0 +1,51 @@
+"""Runs the vocabulary projection in chunks, so that no batch × canvas × vocabulary tensor ever exists."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+# Logits in one chunk: 128 MiB in float32, or 265 positions of LLaDA's vocabulary, which still keeps a GPU busy.
+CHUNK_ELEMENTS = 2**25
+
+
+@contextmanager
+def _forward_replaced(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
+    own = vars(module).get("forward")
+    module.forward = forward
+    try:
+        yield
+    finally:
+        del module.forward
+        if own is not None:
+            module.forward = own
+
+
+def over_logits(
+    head: nn.Module, vocabulary: int, reduce: Callable[..., tuple[Tensor, ...]], hidden: Tensor, *per_position: Tensor
+) -> tuple[Tensor, ...]:
+    """`reduce(float32 logits, *per_position)` over (positions, d), a chunk at a time. Backward recomputes each chunk.
+
+    The module is called once, however many chunks there are: under ZeRO-3 every call is a collective, and processes
+    read different numbers of positions.
+    """
+    project, size = head.forward, max(1, CHUNK_ELEMENTS // vocabulary)
+
+    def one_chunk(states: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        return reduce(project(states).float(), *rest)
+
+    def all_chunks(states: Tensor) -> tuple[Tensor, ...]:
+        if len(states) <= size:
+            return one_chunk(states, *per_position)
+        chunks = zip(*(tensor.split(size) for tensor in (states, *per_position)), strict=True)
+        if torch.is_grad_enabled():
+            results = [checkpoint(one_chunk, *chunk, use_reentrant=False) for chunk in chunks]
+        else:
+            results = [one_chunk(*chunk) for chunk in chunks]
+        return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
+
+    with _forward_replaced(head, all_chunks):
+        return head(hidden)

@@ -1,0 +1,94 @@
+"""Opens a checkpoint or an adapter. Everything but the weights can be read, and checked, first."""
+
+import contextlib
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from transformers import CONFIG_MAPPING, AutoConfig, GenerationConfig
+
+from trl_papo.errors import PapoError
+from trl_papo.models.adapters import load_adapter, read_block_length
+from trl_papo.models.family import Family, family_of, refuse_known
+from trl_papo.models.hub import find_file, hub_options, locate, read_json, reading
+from trl_papo.models.tokens import SpecialTokens, find_special_tokens, load_tokenizer, remember_special_tokens
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A model's files, without its weights."""
+
+    base: str
+    adapter: str | None
+    family: Family
+    options: dict[str, Any]  # how the hub is asked for the path that the user named
+
+    @classmethod
+    def open(cls, path: str | os.PathLike, **kwargs: Any) -> "Checkpoint":
+        base, adapter, options = locate(path), None, hub_options(kwargs)
+        if (adapter_config := read_json(base, "adapter_config.json", **options)) is not None:
+            adapter, named = base, adapter_config.get("base_model_name_or_path") or ""
+            try:
+                base = locate(named)
+            except PapoError as error:
+                raise PapoError(
+                    f"The adapter in {adapter} names its base model as {named!r}, which is not here. Set "
+                    "base_model_name_or_path in its adapter_config.json to the base model's folder or hub id."
+                ) from error
+        checkpoint = cls(base, adapter, family_of(_read_config(base, _base_options(options, adapter))), options)
+        if adapter is not None and (block_length := read_block_length(adapter, **options)) is not None:
+            checkpoint.family.remember_block_length(block_length)
+        return checkpoint
+
+    def tokenizer(self) -> Any:
+        if self.adapter is not None and find_file(self.adapter, "tokenizer_config.json", **self.options):
+            return load_tokenizer(self.adapter, **self.options)
+        return load_tokenizer(self.base, **_base_options(self.options, self.adapter))
+
+    def special_tokens(self, tokenizer: Any, mask_token_id: int | None) -> SpecialTokens:
+        saved = read_json(self.base, "generation_config.json", **_base_options(self.options, self.adapter)) or {}
+        generation = GenerationConfig(eos_token_id=saved.get("eos_token_id"))
+        return find_special_tokens(self.family.config, generation, tokenizer, mask_token_id)
+
+    def load(self, **kwargs: Any) -> Any:
+        kwargs = {key: value for key, value in kwargs.items() if key not in self.options}
+        kwargs |= {**_base_options(self.options, self.adapter), "trust_remote_code": False}
+        with reading(self.base, "weights"):
+            model, info = self.family.auto_class.from_pretrained(self.base, output_loading_info=True, **kwargs)
+        if missing := sorted(info["missing_keys"]):
+            raise PapoError(
+                f"{self.base} lacks {len(missing)} weights that predicting masked tokens needs, such as {missing[0]}. "
+                "Was it saved with another head?"
+            )
+        self.family.check(model)
+        if self.adapter is not None or not hasattr(model, "_papo_read_tokenizer"):
+            with contextlib.suppress(PapoError):  # a folder that we saved has the ids in its configs
+                remember_special_tokens(model, self.tokenizer())
+        if self.adapter is None:
+            return model
+        if (block_length := getattr(self.family.config, "block_length", None)) is not None:
+            family_of(model.config).remember_block_length(block_length)
+        return load_adapter(model, self.adapter, **self.options)
+
+
+def _base_options(options: dict[str, Any], adapter: str | None) -> dict[str, Any]:
+    """A revision or subfolder belongs to the path that the user named, not to that adapter's base."""
+    return {key: value for key, value in options.items() if adapter is None or key not in ("revision", "subfolder")}
+
+
+def _read_config(path: str, options: dict[str, Any]) -> Any:
+    saved = read_json(path, "config.json", **options)
+    if saved is None and os.path.isdir(path):
+        raise PapoError(f"{path} holds no model: it has neither config.json nor adapter_config.json.")
+    if saved is not None:
+        model_type = str(saved.get("model_type"))
+        refuse_known(model_type)
+        if model_type not in CONFIG_MAPPING:
+            raise PapoError(f"{path} has model_type {model_type!r}, which needs hub code; trl-papo never runs any.")
+    with reading(path, "config"):
+        return AutoConfig.from_pretrained(path, trust_remote_code=False, **options)
+
+
+def load_model(path_or_hub_id: str | os.PathLike, **from_pretrained_kwargs: Any) -> Any:
+    """Load a base model, or an adapter together with its base. No hub code runs, and an adapter stays trainable."""
+    return Checkpoint.open(path_or_hub_id, **from_pretrained_kwargs).load(**from_pretrained_kwargs)

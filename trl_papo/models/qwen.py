@@ -1,0 +1,72 @@
+"""Qwen's module layout, which SDAR and Dream both publish their weights in."""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from torch import nn
+from transformers.models.qwen2.modeling_qwen2 import Qwen2MLP, Qwen2RMSNorm
+
+from trl_papo.models.decoder import DecoderConfig, DecoderLayer, DecoderModel, LayerParts
+
+
+class QwenLayoutConfig(DecoderConfig):
+    implemented: ClassVar = {"rope_scaling": (None,), "use_sliding_window": (False, None)}
+
+    vocab_size: int = 151936
+    hidden_size: int = 4096
+    intermediate_size: int = 12288
+    num_hidden_layers: int = 36
+    num_attention_heads: int = 32
+    num_key_value_heads: int = 8
+    hidden_act: str = "silu"
+    max_position_embeddings: int = 32768
+    rms_norm_eps: float = 1e-6
+    rope_theta: float = 1000000.0
+    attention_dropout: float = 0.0
+    initializer_range: float = 0.02
+    tie_word_embeddings: bool = False
+    eos_token_id: int | list[int] | None = None
+    pad_token_id: int | None = None
+
+
+class QwenLayer(DecoderLayer):
+    def __init__(self, config: QwenLayoutConfig, index: int, attention_class: Any) -> None:
+        super().__init__()
+        self.index = index
+        self.self_attn = attention_class(config, index)
+        self.mlp = Qwen2MLP(config)
+        self.input_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
+        self.post_attention_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
+
+    def parts(self) -> LayerParts:
+        attention = self.self_attn
+        return LayerParts(attention, self.input_layernorm, attention.o_proj, self.post_attention_layernorm, self.mlp)
+
+
+class QwenLayoutModel(DecoderModel):
+    attention_class: ClassVar[Any]
+    _no_split_modules: ClassVar = ["QwenLayer"]
+    _tied_weights_keys: ClassVar = {"lm_head.weight": "model.embed_tokens.weight"}
+
+    def __init__(self, config: QwenLayoutConfig) -> None:
+        super().__init__(config)
+        layers = (QwenLayer(config, index, self.attention_class) for index in range(config.num_hidden_layers))
+        self.model = nn.ModuleDict(
+            {
+                "embed_tokens": nn.Embedding(config.vocab_size, config.hidden_size),
+                "layers": nn.ModuleList(layers),
+                "norm": Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps),
+            }
+        )
+        self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
+        self.post_init()
+
+    @property
+    def stack(self) -> tuple[Iterable[nn.Module], nn.Module]:
+        return self.model["layers"].children(), self.model["norm"]
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.model["embed_tokens"]
+
+    def get_output_embeddings(self) -> nn.Module:
+        return self.lm_head

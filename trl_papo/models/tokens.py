@@ -1,0 +1,103 @@
+"""The mask, stop and padding ids, read from wherever a checkpoint keeps them."""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+from jinja2 import TemplateError
+from transformers import AutoTokenizer
+
+from trl_papo.errors import PapoError
+from trl_papo.models.hub import hub_options, reading
+
+_REPLY = "\u2063reply\u2063"
+
+
+@dataclass(frozen=True)
+class SpecialTokens:
+    mask: int
+    stops: tuple[int, ...]  # end of text first, then end of turn
+    pad: int
+
+    @property
+    def end_of_text(self) -> int:
+        """What fills a canvas after its completion."""
+        return self.stops[0] if self.stops else self.pad
+
+
+def load_tokenizer(path: str, **kwargs: Any) -> Any:
+    """A checkpoint's tokenizer, with no hub code and no question on standard input."""
+    with reading(path, "tokenizer"):
+        tokenizer = AutoTokenizer.from_pretrained(path, trust_remote_code=False, **hub_options(kwargs))
+    if len(tokenizer) <= len(tokenizer.all_special_ids):  # transformers makes one up when the files are absent
+        raise PapoError(f"{path} has no tokenizer files. Save the tokenizer beside the weights.")
+    return tokenizer
+
+
+def _end_of_turn(tokenizer: Any) -> int | None:
+    """The first special token after a reply. Not the last: LLaDA's template always goes on to open another turn."""
+    if not getattr(tokenizer, "chat_template", None):
+        return None
+    messages = [{"role": "user", "content": "question"}, {"role": "assistant", "content": _REPLY}]
+    try:
+        _, found, after = tokenizer.apply_chat_template(messages, tokenize=False).rpartition(_REPLY)
+    except TemplateError:
+        return None
+    ids = tokenizer(after.lstrip(), add_special_tokens=False)["input_ids"] if found else []
+    return ids[0] if ids and ids[0] in tokenizer.get_added_vocab().values() else None
+
+
+def _ids(*values: int | list[int] | None) -> list[int]:
+    flat = [item for value in values for item in (value if isinstance(value, list) else [value]) if item is not None]
+    return list(dict.fromkeys(flat))
+
+
+def find_special_tokens(config: Any, generation: Any, tokenizer: Any, mask_token_id: int | None) -> SpecialTokens:
+    """Combine what the config, the generation config and the tokenizer say. The last two may be None."""
+
+    def said(name: str) -> list[int]:
+        return _ids(*(getattr(source, name, None) for source in (tokenizer, config, generation)))
+
+    masks = _ids(mask_token_id, getattr(config, "mask_token_id", None), said("mask_token_id"))
+    if not masks:
+        raise PapoError(
+            f"{config.name_or_path or 'The model'} has no mask token in its config or its tokenizer, so there is "
+            "nothing to fill a canvas with. If it was trained with one, set mask_token_id."
+        )
+    if not 0 <= masks[0] < config.vocab_size:
+        raise PapoError(f"mask_token_id={masks[0]} is outside the model's vocabulary of {config.vocab_size} tokens.")
+    stops = _ids(said("eos_token_id") or said("sep_token_id"), _end_of_turn(tokenizer))
+    if masks[0] in stops:
+        raise PapoError(f"mask_token_id={masks[0]} is one of the model's stop tokens; leave it unset.")
+    return SpecialTokens(masks[0], tuple(stops), _ids(said("pad_token_id"), stops, 0)[0])
+
+
+def remember_special_tokens(model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+    """Copy the ids that only the tokenizer knows to the model's configs, so that they are saved with the weights."""
+    model._papo_read_tokenizer = True
+    if tokenizer is None and model.config.name_or_path:
+        with contextlib.suppress(PapoError):  # a folder that we saved has the ids in its configs
+            tokenizer = load_tokenizer(model.config.name_or_path, **kwargs)
+    if tokenizer is None:
+        return
+    if getattr(model.config, "mask_token_id", None) is None and tokenizer.mask_token_id is not None:
+        model.config.mask_token_id = tokenizer.mask_token_id
+    if tokenizer.eos_token_id is None and tokenizer.sep_token_id is not None:
+        model.config.sep_token_id = tokenizer.sep_token_id
+    if (generation := getattr(model, "generation_config", None)) is not None:
+        ends = _ids(tokenizer.eos_token_id, generation.eos_token_id, _end_of_turn(tokenizer))
+        generation.eos_token_id = ends or None
+        generation._from_model_config = False  # or transformers rebuilds it from the model's config
+
+
+def special_tokens(model: Any, mask_token_id: int | None = None) -> SpecialTokens:
+    if not getattr(model, "_papo_read_tokenizer", False):
+        remember_special_tokens(model)
+    return find_special_tokens(model.config, getattr(model, "generation_config", None), None, mask_token_id)
+
+
+def token_texts(tokenizer: Any, ids: list[int]) -> list[str]:
+    """Each token as it reads in the middle of a text. Decoded alone, some lose their space or keep a `##`."""
+    anchor = tokenizer("a", add_special_tokens=False).input_ids[-1:]
+    start = len(tokenizer.decode(anchor))
+    return [text[start:] for text in tokenizer.batch_decode([[*anchor, token] for token in ids])]

@@ -1,0 +1,176 @@
+"""The one denoising loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from trl_papo.errors import PapoError
+from trl_papo.models import SpecialTokens
+from trl_papo.models.cache import KVCache
+from trl_papo.models.frame import Frame, true_indices
+from trl_papo.models.policy import Policy, first_of_equal_rows
+from trl_papo.sampling.commit import by_quota
+from trl_papo.sampling.config import SamplingConfig
+from trl_papo.sampling.predict import predict_tokens
+from trl_papo.sampling.schedule import Block
+from trl_papo.sampling.trajectory import ABSENT, NEVER, is_stop, through_first_stop
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to denoise. The *span* is the frame's last columns, which hold every row's canvas."""
+
+    frame: Frame
+    masked: Tensor  # (rows, span): what is still to be filled in
+    in_canvas: Tensor  # (rows, span): False on a block's share of the prompt, and past a row's last block
+    blocks: list[Block]  # over the span
+    record: bool  # predict beyond the current block, and keep each step's predictions and entropies
+    whole_canvas: bool  # go on after a completion is settled
+
+
+class Denoiser:
+    """Fills in a batch, block by block. A subclass changes what a step feeds or commits, not the loop.
+
+    All rows work on the same block. Per step the host waits for the device twice, whatever the batch size.
+    """
+
+    def __init__(
+        self,
+        policy: Policy,
+        special: SpecialTokens,
+        config: SamplingConfig,
+        job: Job,
+        generator: torch.Generator | None,
+    ) -> None:
+        self.policy, self.config, self.job, self.generator = policy, config, job, generator
+        self.frame = replace(job.frame, ids=job.frame.ids.clone())
+        self.offset = self.frame.ids.shape[1] - job.masked.shape[1]
+        self.tokens = self.frame.ids[:, self.offset :]  # a view: commits reach the frame
+        self.masked = job.masked.clone()
+        self.stop_ids = torch.tensor(special.stops, dtype=torch.long, device=self.tokens.device)
+        self.commit_step = torch.where(self.masked, NEVER, ABSENT)
+        self.steps = torch.zeros_like(self.tokens[:, 0])
+        # The latest prediction of each position. Under the dual cache, later blocks keep the opening pass's.
+        self.guess = self.tokens.clone()
+        self.confidence = torch.zeros_like(self.tokens, dtype=torch.float32)
+        self.entropy = torch.full_like(self.confidence, torch.nan)
+        self.history: list[tuple[Tensor, Tensor, Tensor]] = []  # who took the step, predictions, entropies
+        self.rows = torch.arange(len(self.tokens), device=self.tokens.device)  # those in the forward pass
+        cached = config.kv_cache != "none" or policy.family.block_causal
+        self.cache = KVCache(self.frame.ids.shape[1]) if cached else None
+        self._final_columns = 0  # a block-causal model's cache is exact up to here
+        self._passes = 0
+
+    def run(self, on_step: Callable[["Denoiser"], None] | None = None) -> None:
+        for block in self.job.blocks:
+            opening = True
+            while (working := self._choose_rows(block)) is not None:
+                self._predict(block, working, opening)
+                if self.job.record:
+                    self.history.append((working, self.guess.int(), self.entropy.masked_fill(~self.masked, torch.nan)))
+                self._commit(block, working, opening)
+                self.steps += working
+                opening = False
+                if on_step is not None:
+                    on_step(self)
+            if not len(self.rows) and self.cache is not None:
+                break
+        if not bool(self.confidence.isfinite().all()):
+            raise PapoError(
+                "The model's logits are not finite. Its weights have diverged or overflow their dtype: lower the "
+                "learning rate, or use bfloat16 in place of float16."
+            )
+
+    def _settled(self, block: Block) -> Tensor:
+        """Rows with no mask left before their first stop token. Later steps cannot change their completion."""
+        stops = is_stop(self.tokens, self.stop_ids) & self.job.in_canvas & ~self.masked
+        return ~(self.masked & through_first_stop(stops)).any(dim=1)
+
+    def _choose_rows(self, block: Block) -> Tensor | None:
+        """Which rows take a step in this block, or None when it is done. Settled rows leave the forward pass."""
+        live = self.masked.any(dim=1) if self.job.whole_canvas else ~self._settled(block)
+        working = live & self.masked[:, block.start : block.stop].any(dim=1)
+        fed = working if self.cache is None else live  # a row that only waits keeps its place in the cache
+        any_working, count = torch.stack([working.sum(), fed.sum()]).tolist()
+        if self.cache is None:
+            self.rows = true_indices(fed, count)
+        elif count < len(self.rows):
+            kept = true_indices(fed[self.rows], count)
+            self.policy.keep_cached_rows(self.cache, kept, len(self.rows))
+            self.rows = self.rows[kept]
+        return working if any_working else None
+
+    def _columns(self, block: Block, opening: bool) -> tuple[slice, int]:
+        """The frame's columns that this step feeds, and the span column before which it predicts."""
+        start, stop, end = self.offset + block.start, self.offset + block.stop, self.frame.ids.shape[1]
+        if self.policy.family.block_causal:  # an opening pass also caches the block that has just been finished
+            fed, self._final_columns = slice(self._final_columns, stop), start
+        elif opening or self.cache is None:
+            fed = slice(0, end)
+        else:
+            fed = slice(start - self.policy.family.shift, stop if self.config.kv_cache == "dual" else end)
+        return fed, fed.stop - self.offset if self.job.record else block.stop
+
+    def _hidden(self, read: Tensor, fed: slice) -> Tensor:
+        frame = self.frame if len(self.rows) == len(self.tokens) else self.frame.rows(self.rows)
+        read = torch.nn.functional.pad(read[self.rows], (self.offset, 0))
+        self._passes += 1
+        if self._passes > 1:
+            return self.policy.hidden(frame, read, fed, self.cache)
+        first, place = first_of_equal_rows(torch.cat([frame.ids, frame.real], dim=1))  # a group starts out equal
+        hidden = self.policy.shared_hidden(frame.rows(first), read, place, fed, self.cache)
+        if self.cache is not None:
+            self.policy.keep_cached_rows(self.cache, place, len(first))
+        return hidden
+
+    def _uniform(self, like: Tensor) -> Tensor:
+        """Noise for every row, running or not, so that one row's leaving changes no other's."""
+        return torch.rand(like.shape, generator=self.generator, device=like.device)
+
+    def _predict(self, block: Block, working: Tensor, opening: bool) -> None:
+        fed, stop = self._columns(block, opening)
+        read = self.masked & working[:, None]
+        read[:, stop:] = False
+        self._sample(self._hidden(read, fed), read)
+
+    def _sample(self, hidden: Tensor, read: Tensor) -> None:
+        where = true_indices(read.flatten(), len(hidden))
+        uniform = self._uniform(read).flatten()[where] if self.config.temperature else where
+        predict = partial(
+            predict_tokens,
+            config=self.config,
+            mask_id=self.policy.mask_id,
+            filtered_confidence=self.policy.family.filtered_confidence,
+        )
+        results = self.policy.over_logits(predict, hidden, uniform)
+        for latest, values in zip((self.guess, self.confidence, self.entropy), results, strict=True):
+            latest.view(-1)[where] = values
+
+    def _priority(self, block: Block) -> Tensor:
+        columns = slice(block.start, block.stop)
+        priority = self.confidence[:, columns].nan_to_num(0.0)
+        if self.config.remasking == "random":
+            priority = self._uniform(priority)
+        if self.config.stop_tokens_last:  # below every probability, yet still in order among themselves
+            priority = priority - 2.0 * is_stop(self.guess[:, columns], self.stop_ids)
+        return priority
+
+    def _commit(self, block: Block, working: Tensor, opening: bool) -> None:
+        columns = slice(block.start, block.stop)
+        threshold = self.config.confidence_threshold
+        if threshold is None:
+            if opening:
+                self._quotas = torch.tensor(block.quota_by_progress, device=working.device)
+            quota = self._quotas[(self.job.in_canvas[:, columns] & ~self.masked[:, columns]).sum(dim=1)]
+        else:  # SDAR's dynamic rule falls back on its fixed quota; Fast-dLLM's on one token
+            quota = torch.full_like(self.steps, block.quotas[0] if self.policy.family.block_causal else 1)
+        candidates = self.masked[:, columns] & working[:, None]
+        self._write(columns, by_quota(self._priority(block), candidates, quota, threshold))
+
+    def _write(self, columns: slice, chosen: Tensor) -> None:
+        self.tokens[:, columns] = torch.where(chosen, self.guess[:, columns], self.tokens[:, columns])
+        self.commit_step[:, columns] = torch.where(chosen, self.steps[:, None], self.commit_step[:, columns])
+        self.masked[:, columns] &= ~chosen

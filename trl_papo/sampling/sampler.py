@@ -1,0 +1,162 @@
+"""Lays prompts out for the denoising loop, and turns what it did into a `Trajectory`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from trl_papo.errors import PapoError
+from trl_papo.models import Family, family_of, special_tokens
+from trl_papo.models.adapters import base_of
+from trl_papo.models.frame import Frame, left_pad, positions_of
+from trl_papo.models.policy import Policy
+from trl_papo.sampling.config import SamplingConfig
+from trl_papo.sampling.lookahead import Lookahead
+from trl_papo.sampling.loop import Denoiser, Job
+from trl_papo.sampling.schedule import Block, split_canvas, whole_blocks
+from trl_papo.sampling.trajectory import Trajectory
+
+
+def check_prompt_length(length: int, family: Family, canvas: int, which: str) -> None:
+    if length == 0:
+        raise PapoError(f"{which} has no tokens.")
+    if family.max_length is not None and length + canvas > family.max_length:
+        raise PapoError(
+            f"{which} is too long: its {length} tokens and max_completion_length={canvas} exceed the model's "
+            f"{family.max_length} positions. Shorten or drop it, or lower max_completion_length."
+        )
+
+
+@contextmanager
+def inference(model: Any) -> Iterator[None]:
+    """No gradients and no dropout, and afterwards the model's mode as it was."""
+    was_training = model.training
+    try:
+        with torch.no_grad():
+            model.eval()
+            yield
+    finally:
+        model.train(was_training)
+
+
+class Sampler:
+    """A model with its sampling settings resolved."""
+
+    def __init__(self, model: Any, config: SamplingConfig, generator: torch.Generator | None = None) -> None:
+        self.model = base_of(model)
+        self.family = family_of(self.model.config)
+        self.config = config.resolved(self.family)
+        self.special = special_tokens(self.model, config.mask_token_id)
+        self.generator = generator
+        self.block_length = self.config.block_length or 0
+        self.policy = Policy(
+            self.model, self.family, self.special.mask, self.block_length, config.temperature or 1.0, config.cfg_scale
+        )
+        # A block-causal model denoises its last block whole, wherever the prompt makes it end.
+        self.width = config.max_completion_length + (self.block_length - 1) * self.family.block_causal
+
+    def rollout(
+        self,
+        prompt_ids: Sequence[Sequence[int]],
+        *,
+        record: bool = True,
+        whole_canvas: bool = False,
+        denoiser: Callable[..., Denoiser] = Denoiser,
+        on_step: Callable[[Tensor], None] | None = None,
+    ) -> Trajectory:
+        """Denoise one canvas for each prompt. `on_step` is shown the canvases after every step."""
+        prompts = [torch.as_tensor(ids).tolist() for ids in prompt_ids]
+        if not prompts or not all(isinstance(ids, list) for ids in prompts):
+            raise PapoError("Pass a list of prompts, each a list of token ids, such as [[5, 9, 2], [7, 1]].")
+        for index, ids in enumerate(prompts):
+            check_prompt_length(len(ids), self.family, self.config.max_completion_length, f"Prompt {index}")
+        ids, mask = left_pad(prompts, self.special.pad, self.model.device)
+        blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
+        job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)
+        loop = denoiser(self.policy, self.special, self.config, job, self.generator)
+        with inference(self.model):
+            loop.run(on_step and (lambda running: on_step(running.tokens.gather(1, columns))))
+        return self._trajectory(ids, mask, loop, columns)
+
+    def finish(self, trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None = None) -> Tensor:
+        """Denoise states of a trajectory afresh: (n, canvas).
+
+        With `passes`, only what the step predicted is filled in, in that many forward passes at most.
+        """
+        state = trajectory.state(rows, steps)
+        todo = trajectory.commit_step[rows] >= steps[:, None] if passes is None else trajectory.predicted(rows, steps)
+        job, columns = self._job(trajectory.prompt_ids[rows], trajectory.prompt_mask[rows], state, todo, False, False)
+        if passes is not None:
+            job = replace(job, blocks=[Block(0, job.masked.shape[1], passes)])
+        loop = (Denoiser if passes is None else Lookahead)(self.policy, self.special, self.config, job, self.generator)
+        with inference(self.model):
+            loop.run()
+        tokens = self._final_tokens(loop, columns)
+        return tokens if passes is None else trajectory.fill(rows, steps, tokens)
+
+    def _job(
+        self, ids: Tensor, mask: Tensor, canvas: Tensor, todo: Tensor, record: bool, whole_canvas: bool
+    ) -> tuple[Job, Tensor]:
+        """The job, and for each canvas position its column in the job's span."""
+        length, block, steps = self.config.max_completion_length, self.block_length, self.config.diffusion_steps or 0
+        canvas = canvas.masked_fill(todo, self.special.mask)
+        positions = torch.arange(self.width, device=ids.device).expand(len(ids), -1)
+        if not self.family.block_causal:
+            blocks = split_canvas(length, block, steps)
+            return Job(
+                Frame.of(ids, mask, canvas), todo, torch.ones_like(todo), blocks, record, whole_canvas
+            ), positions
+
+        # Blocks count from each prompt's first token. Moving a row right by the length of its partial last prompt block
+        # puts the block boundaries of all rows in the same columns.
+        shared = mask.sum(dim=1, keepdim=True) % block
+        span = -(-(self.width + block - 1) // block) * block
+        source = torch.arange(ids.shape[1] + span, device=ids.device) - shared
+        present = positions < (shared + length + block - 1) // block * block - shared
+
+        def moved(prompt_part: Tensor, canvas_part: Tensor, fill: int) -> Tensor:
+            row = pad(torch.cat([prompt_part, canvas_part], dim=1), (0, span - self.width), value=fill)
+            return row.gather(1, source.clamp(min=0)).masked_fill(source < 0, fill)
+
+        real, in_prompt = moved(mask, present, False), moved(mask, torch.zeros_like(present), False)
+        frame = Frame(moved(ids, canvas, self.special.pad), real, in_prompt, positions_of(real), padded=True)
+        masked, in_canvas = (
+            moved(torch.zeros_like(mask), part, False)[:, -span:] for part in (todo & present, present)
+        )
+        blocks = whole_blocks(span, block, length, steps)
+        return Job(frame, masked, in_canvas, blocks, record, whole_canvas), positions + shared
+
+    def _final_tokens(self, loop: Denoiser, columns: Tensor) -> Tensor:
+        return loop.tokens.masked_fill(loop.masked | ~loop.job.in_canvas, self.special.end_of_text).gather(1, columns)
+
+    def _trajectory(self, ids: Tensor, mask: Tensor, loop: Denoiser, columns: Tensor) -> Trajectory:
+        steps = int(loop.steps.max()) if loop.history else 0
+        predictions = torch.zeros((len(ids), steps + 1, self.width), dtype=torch.int32, device=ids.device)
+        entropy = torch.full_like(predictions, torch.nan, dtype=torch.float32)
+        rows, taken = torch.arange(len(ids), device=ids.device), torch.zeros_like(loop.steps)
+        for working, guesses, entropies in loop.history:
+            slots = torch.where(working, taken, steps)  # a row that only waited writes to the spare last slot
+            predictions[rows, slots], entropy[rows, slots] = guesses.gather(1, columns), entropies.gather(1, columns)
+            taken += working
+        fixed = self.config.confidence_threshold is None and not self.family.block_causal
+        return Trajectory(
+            prompt_ids=ids,
+            prompt_mask=mask,
+            tokens=self._final_tokens(loop, columns),
+            commit_step=loop.commit_step.gather(1, columns),
+            predictions=predictions[:, :steps],
+            entropy=entropy[:, :steps],
+            steps=loop.steps,
+            max_completion_length=self.config.max_completion_length,
+            special=self.special,
+            planned_steps=self.config.diffusion_steps if fixed else None,
+        )
+
+
+def generate(model: Any, prompt_ids: Sequence[Sequence[int]], config: SamplingConfig | None = None) -> Trajectory:
+    """Denoise one canvas for each unpadded prompt. The result's `completion_ids` end at their first stop token."""
+    return Sampler(model, config or SamplingConfig()).rollout(prompt_ids)
