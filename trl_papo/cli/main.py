@@ -6,6 +6,7 @@ import os
 import sys
 
 from trl_papo import __version__
+from trl_papo.cli.quiet import quiet_libraries
 from trl_papo.errors import PapoError
 from trl_papo.terminal import printable
 
@@ -39,6 +40,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     command = _parser().parse_args(argv[:1] or ["--help"]).command
+    quiet_libraries()
     try:
         importlib.import_module(f"trl_papo.cli.{command}").main(argv[1:])
     except PapoError as error:

@@ -1,0 +1,27 @@
+import os
+
+# Tests run two at a time on tiny models, where more threads only add waiting.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["HF_HUB_OFFLINE"] = "1"  # importing bitsandbytes would look for a kernel there
+os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def checkpoints(tmp_path_factory):
+    """A folder with a tiny checkpoint of each family."""
+    from tests.tiny import FAMILIES, write_checkpoint
+
+    folder = tmp_path_factory.mktemp("checkpoints")
+    return {family: str(write_checkpoint(family, folder / family)) for family in FAMILIES}
+
+
+@pytest.fixture(params=["llada", "sdar", "dream", "bert"])
+def checkpoint(request, checkpoints):
+    return checkpoints[request.param]
+
+
+@pytest.fixture
+def llada(checkpoints):
+    return checkpoints["llada"]

@@ -1,0 +1,99 @@
+"""Tiny random checkpoints in each family's layout, and a trainer on them."""
+
+import string
+from pathlib import Path
+
+import torch
+from datasets import Dataset
+from tokenizers import Tokenizer, decoders, models
+from transformers import BertConfig, BertForMaskedLM, PreTrainedTokenizerFast
+
+from trl_papo import PAPOConfig, PAPOTrainer
+from trl_papo.models.dream import DreamConfig, DreamModel
+from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
+from trl_papo.models.sdar import SDARConfig, SDARForCausalLM
+
+FAMILIES = ("llada", "sdar", "dream", "bert")
+CHARACTERS = string.digits + string.ascii_lowercase + " \n+-*/<>"
+UNKNOWN, END_OF_TURN, END_OF_TEXT, MASK = range(len(CHARACTERS), len(CHARACTERS) + 4)
+VOCABULARY = MASK + 1
+STOPS = (END_OF_TEXT, END_OF_TURN)
+PROMPTS = [[5, 9, 2, 11, 30], [7, 1], [3, 3, 8, 20, 21, 22, 23, 4], [7, 1], [12, 13, 14]]
+TEMPLATE = "{% for m in messages %}{{ m.role }}\n{{ m.content }}<eot>{% endfor %}{{ 'assistant\\n' }}"
+
+
+def write_checkpoint(family, folder):
+    """Each family keeps its quirk: LLaDA names its mask token only in the config, and SDAR only in the tokenizer."""
+    core = Tokenizer(models.BPE({c: i for i, c in enumerate([*CHARACTERS, "<unk>"])}, [], unk_token="<unk>"))
+    core.decoder = decoders.Fuse()
+    core.add_special_tokens(["<unk>", "<eot>", "<end>", "<mask>"])
+    named = {"eos_token": "<end>", "pad_token": "<end>", **({} if family == "llada" else {"mask_token": "<mask>"})}
+    PreTrainedTokenizerFast(tokenizer_object=core, chat_template=TEMPLATE, **named).save_pretrained(folder)
+
+    torch.manual_seed(0)
+    ids = {"vocab_size": VOCABULARY, "eos_token_id": END_OF_TEXT, "pad_token_id": END_OF_TEXT}
+    sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
+    sizes |= {"initializer_range": 0.2, "max_position_embeddings": 4096}
+    if family == "llada":
+        shape = {"d_model": 32, "n_layers": 2, "n_heads": 4, "mlp_hidden_size": 48, "init_std": 0.2}
+        model = LLaDAModelLM(LLaDAConfig(**shape, **ids, mask_token_id=MASK))
+    elif family == "sdar":
+        model = SDARForCausalLM(SDARConfig(**sizes, **ids, num_key_value_heads=2, head_dim=16))
+    elif family == "dream":
+        model = DreamModel(DreamConfig(**sizes, **ids, num_key_value_heads=2, mask_token_id=MASK))
+    else:
+        model = BertForMaskedLM(BertConfig(**sizes, **ids))
+    model.save_pretrained(folder)
+    return Path(folder)
+
+
+def favour(model, token, amount):
+    """Add to one token's logit everywhere, for example to make completions stop early."""
+    head = model.get_output_embeddings()
+    plain, bias = head.forward, torch.zeros(VOCABULARY).index_fill(0, torch.tensor(token), amount)
+    head.forward = lambda hidden: plain(hidden) + bias
+    return model
+
+
+def digits(completions, **_):
+    """The share of a completion's characters that are digits."""
+    texts = [c if isinstance(c, str) else c[0]["content"] for c in completions]
+    return [sum(map(str.isdigit, text)) / max(1, len(text)) for text in texts]
+
+
+def prompts(count=8):
+    return Dataset.from_dict({"prompt": ["say " + "x" * (i % 5) + str(i) for i in range(count)], "row": range(count)})
+
+
+DEFAULTS = {
+    "per_device_train_batch_size": 4,
+    "num_generations": 4,
+    "num_iterations": 2,
+    "max_completion_length": 12,
+    "block_length": 4,
+    "max_steps": 2,
+    "learning_rate": 1e-2,
+    "logging_steps": 1,
+    "save_strategy": "no",
+    "disable_tqdm": True,
+    "activation_checkpointing": False,
+}
+
+
+def make_trainer(model, output_dir, rewards=digits, trainer_class=PAPOTrainer, **settings):
+    names = ("train_dataset", "eval_dataset", "peft_config", "callbacks", "processing_class", "quantization_config")
+    arguments = {"train_dataset": prompts(), **{name: settings.pop(name) for name in names if name in settings}}
+    return trainer_class(model, rewards, PAPOConfig(str(output_dir), **{**DEFAULTS, **settings}), **arguments)
+
+
+def logged(trainer, key):
+    return [line[key] for line in trainer.state.log_history if key in line]
+
+
+def trained_weights(model):
+    return {name: weight.detach().clone() for name, weight in model.named_parameters() if weight.requires_grad}
+
+
+def largest_difference(first, second):
+    assert first.keys() == second.keys()
+    return max(float((first[name] - second[name]).abs().max()) for name in first)

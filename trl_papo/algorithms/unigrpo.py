@@ -1,0 +1,24 @@
+"""UniGRPO (MMaDA): mask the final completion at a rate that rises over the μ updates."""
+
+import torch
+from torch import Tensor
+
+from trl_papo.algorithms.base import Algorithm, Rollouts
+from trl_papo.models.policy import States
+
+
+def mask_rates(first: Tensor, steps: int, iterations: int) -> Tensor:
+    """t_n / T, with t_2 ... t_μ evenly spaced from each rollout's t_1 to T: (rows,) -> (rows, μ)."""
+    return (first[:, None] + (steps - first[:, None]) * torch.arange(iterations) // max(1, iterations - 1)) / steps
+
+
+class UniGRPO(Algorithm):
+    name = "unigrpo"
+    whole_canvas = True
+
+    def states(self, rollouts: Rollouts) -> States:
+        tokens, steps = rollouts.trajectory.tokens[rollouts.rows], rollouts.diffusion_steps
+        first = torch.cat([torch.randint(steps + 1, (1,), generator=generator) for generator in rollouts.generators])
+        rates = mask_rates(first, steps, rollouts.iterations).to(tokens.device)
+        masked = rollouts.uniform(tokens.shape[1]) < rates.reshape(-1, 1)
+        return rollouts.states(tokens.masked_fill(masked, rollouts.trajectory.special.mask), masked, synthetic=True)

@@ -1,0 +1,28 @@
+"""Keeps library notices that a user cannot act on out of the way, and shows ours as one line each."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+from trl_papo.terminal import printable
+
+_NOTICES = {
+    "bitsandbytes.backends.cpu.ops": "Failed to load CPU gemm_4bit_forward",
+    "DeepSpeed": "Setting accelerator to CPU",
+    "transformers.generation.configuration_utils": "The following generation flags are not valid",
+    "transformers.trainer_utils": "The tokenizer has new PAD/BOS/EOS tokens",
+}
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    if os.environ.get("RANK", "0") == "0":
+        print(f"warning: {printable(str(message))}", file=sys.stderr)
+
+
+def quiet_libraries() -> None:
+    for name, notice in _NOTICES.items():
+        logging.getLogger(name).addFilter(lambda record, notice=notice: notice not in record.getMessage())  # type: ignore[misc]
+    warnings.showwarning = _show_warning
+    warnings.filterwarnings("ignore", category=FutureWarning, module=r"(torch|transformers|trl|deepspeed|peft)\b")

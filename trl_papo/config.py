@@ -1,0 +1,103 @@
+"""`GRPOConfig` with the settings of diffusion rollouts and of PAPO."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from trl import GRPOConfig
+
+from trl_papo.algorithms import ALGORITHMS
+from trl_papo.errors import PapoError, check_choice
+from trl_papo.sampling.config import DenoisingOptions, SamplingConfig, option
+from trl_papo.training.devices import fall_back_to_cpu
+from trl_papo.training.fields import refuse_unsupported
+
+STEP_SAMPLING = ("per_rollout", "per_group")
+_TRL_CHOICES = {
+    "loss_type": ("grpo", "dapo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo"),
+    "scale_rewards": ("none", "group", "batch"),
+    "multi_objective_aggregation": ("sum_then_normalize", "normalize_then_sum"),
+    "importance_sampling_level": ("token", "sequence"),
+}
+
+
+def _trl_field(name: str, default: Any) -> Any:
+    """One of TRL's fields under another default."""
+    return field(default=default, metadata=GRPOConfig.__dataclass_fields__[name].metadata)
+
+
+@dataclass
+class PAPOConfig(DenoisingOptions, GRPOConfig):
+    """Configuration of `PAPOTrainer`. `num_iterations` is the paper's μ, and `max_completion_length` the canvas.
+
+    Four of TRL's defaults differ, so that the loss is Eq. 8 of the paper. With no accelerator, it trains on the CPU.
+    """
+
+    loss_type: str = _trl_field("loss_type", "grpo")
+    scale_rewards: str = _trl_field("scale_rewards", "none")
+    disable_dropout: bool = _trl_field("disable_dropout", True)
+    use_bias_correction_kl: bool = _trl_field("use_bias_correction_kl", False)
+
+    algorithm: str = option("papo", "Which states are trained on, and their advantages.", tuple(ALGORITHMS))
+    entropy_alpha: float = option(1.0, "Steps are drawn in proportion to entropy to this power; 0 is uniform.")
+    process_reward_weight: float | None = option(
+        None, "Weight of the reward of a step's prediction. Unset: 1 for papo, and 0 for the other algorithms."
+    )
+    process_reward_start_step: int = option(0, "Process rewards before this denoising step are zero.")
+    step_sampling: str = option(
+        "per_rollout", "Draw steps for each rollout, or one for its whole group, which scores less.", STEP_SAMPLING
+    )
+    lookahead_steps: int = option(1, "Forward passes that complete a state before it is scored; 1 costs none.")
+    include_padding_tokens: bool = option(False, "Train on the whole canvas, also after the first stop token.")
+    outcome_only_rewards: list[str] | None = option(
+        None, "Names of rewards that score final completions only, such as costly or stateful ones."
+    )
+    reward_workers: int = option(1, "Threads that score predictions. Above 1, reward functions must be thread-safe.")
+    sapo_num_completions: int = option(3, "With algorithm sapo: how often an intermediate state is finished.")
+    sapo_step: int | None = option(None, "With algorithm sapo: the step of that state. Unset: a random one.")
+    rollout_mixin: str | None = option(None, "Dotted path of a subclass of DiffusionRolloutMixin to roll out with.")
+
+    def __post_init__(self) -> None:
+        fall_back_to_cpu(self)
+        super().__post_init__()
+        self._check()
+
+    def _check(self) -> None:
+        refuse_unsupported(self)
+        SamplingConfig.shared_with(self)
+        for name, choices in {"algorithm": ALGORITHMS, "step_sampling": STEP_SAMPLING, **_TRL_CHOICES}.items():
+            check_choice(name, getattr(self, name), choices)
+        least = dict.fromkeys(("num_iterations", "lookahead_steps", "reward_workers", "sapo_num_completions"), 1)
+        for name, bound in {**least, "process_reward_start_step": 0, "sapo_step": 0, "beta": 0}.items():
+            if (value := getattr(self, name)) is not None and not value >= bound:
+                raise PapoError(f"{name}={value} must be at least {bound}.")
+        for name in ("entropy_alpha", "process_reward_weight"):
+            if not math.isfinite(getattr(self, name) or 0):
+                raise PapoError(f"{name}={getattr(self, name)} must be a finite number.")
+        idle = {
+            name: f"only algorithm={other.name!r} reads it"
+            for other in ALGORITHMS.values()
+            for name in other.settings
+            if name not in ALGORITHMS[self.algorithm].settings
+        }
+        if not process_weight(self):
+            idle |= dict.fromkeys(("lookahead_steps", "process_reward_start_step"), "process_reward_weight is 0")
+        for name, reason in idle.items():
+            if getattr(self, name) != getattr(PAPOConfig, name):
+                raise PapoError(f"{name}={getattr(self, name)} would have no effect: {reason}. Leave it unset.")
+
+
+def process_weight(config: PAPOConfig) -> float:
+    weight = config.process_reward_weight
+    return ALGORITHMS[config.algorithm].process_reward_weight if weight is None else weight
+
+
+def as_papo_config(args: GRPOConfig) -> PAPOConfig:
+    """A checked `PAPOConfig`. A plain `GRPOConfig` keeps every value that it has, TRL's own defaults included."""
+    if not isinstance(args, GRPOConfig):
+        raise PapoError(f"args must be a PAPOConfig or a GRPOConfig, not a {type(args).__name__}.")
+    if not isinstance(args, PAPOConfig):
+        plain, args = args, object.__new__(PAPOConfig)  # TRL's __post_init__ cannot run twice
+        vars(args).update(vars(plain))
+    args._check()
+    return args

@@ -1,0 +1,1 @@
+"""Decoding a task's rows, and scoring the result."""

@@ -1,0 +1,151 @@
+"""Scores completions and predictions through TRL's reward calling, and says what went wrong when a reward fails."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Tensor, nn
+from trl.trainer import grpo_trainer
+
+from trl_papo.errors import PapoError, did_you_mean
+from trl_papo.sampling import Trajectory
+from trl_papo.terminal import printable
+
+_QUOTED_CHARACTERS = 500
+
+
+def reads_trajectory(reward: Any) -> bool:
+    """A reward asks for each step's prediction by having a parameter named `predictions`."""
+    try:
+        return not isinstance(reward, nn.Module) and "predictions" in inspect.signature(reward).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def process_reward_indices(
+    rewards: Sequence[Any], names: Sequence[str], outcome_only: Sequence[str] | None
+) -> list[int]:
+    """The rewards that also score predictions."""
+    for name in outcome_only or ():
+        if name not in names:
+            raise PapoError(
+                f"outcome_only_rewards names {name!r}, which is no reward's name.{did_you_mean(name, names)}"
+            )
+    return [
+        i for i, reward in enumerate(rewards) if names[i] not in (outcome_only or ()) and not reads_trajectory(reward)
+    ]
+
+
+@dataclass(frozen=True)
+class Texts:
+    """Things to score, each with its data row."""
+
+    rows: list[dict[str, Any]]
+    completions: list[Any]  # text, or one assistant message
+    ids: list[list[int]]
+    predictions: list[list[str]] | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, part: slice) -> "Texts":
+        return Texts(
+            self.rows[part], self.completions[part], self.ids[part], self.predictions and self.predictions[part]
+        )
+
+    def quote(self, index: int) -> str:
+        completion = self.completions[index]
+        text = completion if isinstance(completion, str) else str(completion[-1].get("content"))
+        return printable(repr(text[:_QUOTED_CHARACTERS])) + "..." * (len(text) > _QUOTED_CHARACTERS)
+
+
+class RewardScorer:
+    """Makes no collective call, so processes may score different numbers of texts."""
+
+    def __init__(
+        self, call: Callable[..., Tensor], rewards: list[Any], names: list[str], tokenizer: Any, args: Any
+    ) -> None:
+        self._call, self._rewards, self._names, self._tokenizer, self._args = call, rewards, names, tokenizer, args
+        self.for_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards)
+
+    def outcomes(self, rows: list[dict], completions: list, ids: list[list[int]], trajectory: Trajectory) -> Tensor:
+        """Every reward on the final completions, in one call each: (rows, rewards)."""
+        predictions = None
+        if any(map(reads_trajectory, self._rewards)):
+            predictions = [self._decode(trajectory.step_predictions(row)) for row in range(len(rows))]
+        with self._local():
+            return self._score(range(len(self._rewards)), Texts(rows, completions, ids, predictions), log=True)
+
+    def predictions(self, rows: list[dict], ids: list[list[int]]) -> Tensor:
+        """(n, rewards), with NaN for the rewards that score outcomes only. What the rewards log is dropped."""
+        scores = torch.full((len(rows), len(self._rewards)), torch.nan, device=self._args.device)
+        if not rows or not self.for_predictions:
+            return scores
+        completions: list[Any] = self._decode(ids)
+        if not isinstance(rows[0]["prompt"], str):
+            completions = [[{"role": "assistant", "content": text}] for text in completions]
+        texts = Texts(rows, completions, ids)
+        models = [index for index in self.for_predictions if isinstance(self._rewards[index], nn.Module)]
+        functions = [index for index in self.for_predictions if index not in models]
+        workers = self._args.reward_workers
+        with self._local(), ThreadPoolExecutor(workers) as pool:
+            # A reward model gets no more rows at once than TRL gives it.
+            for indices, size, run in (
+                (models, self._args.generation_batch_size // self._args.world_size, map),
+                (functions, -(-len(texts) // workers), map if workers == 1 else pool.map),
+            ):
+                if indices:
+                    parts = [texts[start : start + size] for start in range(0, len(texts), size)]
+                    scores[:, indices] = torch.cat(list(run(partial(self._score, indices, log=False), parts)))
+        return scores
+
+    def _decode(self, ids: list[list[int]]) -> list[str]:
+        return self._tokenizer.batch_decode(ids, skip_special_tokens=True)
+
+    @staticmethod
+    def _local() -> Any:
+        """TRL's reward calling ends by gathering equal-sized tensors from all processes."""
+        return patch.object(grpo_trainer, "gather", lambda rewards: rewards)
+
+    def _try(self, indices: Sequence[int], texts: Texts, log: bool) -> Tensor:
+        chosen = {index: self._rewards[index] for index in indices}
+        for index, reward in chosen.items():
+            if texts.predictions is not None and reads_trajectory(reward):
+                chosen[index] = partial(reward, predictions=texts.predictions)
+        return self._call(chosen, texts.rows, texts.completions, texts.ids, log)
+
+    def _score(self, indices: Sequence[int], texts: Texts, log: bool) -> Tensor:
+        kind = "completion" if log else "half-formed prediction"
+        try:
+            scores = self._try(indices, texts, log)
+        except Exception as error:
+            culprits = [index for index in indices if self._fails(index, texts)][:1] or list(indices)
+            while len(texts) > 1:  # halve down to the text at fault
+                halves = (texts[: len(texts) // 2], texts[len(texts) // 2 :])
+                if (failing := next((half for half in halves if self._fails(culprits[0], half)), None)) is None:
+                    break
+                texts = failing
+            names = " or ".join(repr(self._names[index]) for index in culprits)
+            where = f"the {kind}" if len(texts) == 1 else f"{len(texts)} texts, the first being the {kind}"
+            raise PapoError(
+                f"The reward {names} failed on {where} {texts.quote(0)}: {type(error).__name__}: {error}"
+            ) from error
+        if len(infinite := scores.isinf().nonzero()):
+            row, column = infinite[0].tolist()
+            raise PapoError(
+                f"The reward {self._names[indices[column]]!r} returned {scores[row, column].item()} for the {kind} "
+                f"{texts.quote(row)}. Return a finite number, or None where the reward does not apply."
+            )
+        return scores
+
+    def _fails(self, index: int, texts: Texts) -> bool:
+        try:
+            self._try([index], texts, log=False)
+        except Exception:
+            return True
+        return False
