@@ -67,6 +67,8 @@ def test_the_paper_compares_strings_and_the_verifier_values(answer, reference, p
     [
         {"answer": 18.0},
         {"answer": "18.0"},
+        {"answer": "1.8E+01"},
+        {"answer": "１８"},
         {"answer": "$18$"},
         {"Solution": "First \\boxed{1}, then $\\boxed{18}$."},
         {"answer": "", "solution": "It is $\\boxed 18$."},
@@ -82,6 +84,17 @@ def test_the_reference_comes_from_the_answer_or_the_solutions_box(columns):
 def test_an_unreadable_reference_is_reported_with_its_row(columns):
     with pytest.raises(PapoError, match="data.csv, row 7"):
         read("math500", problem="P", **columns)
+
+
+@pytest.mark.parametrize("answer", [float("nan"), "inf", "N/A", "#DIV/0!"])
+def test_a_spreadsheets_missing_value_is_not_taken_for_algebra(answer):
+    with pytest.raises(PapoError, match="row 7.*missing value"):
+        read("math500", problem="P", answer=answer)
+
+
+def test_only_a_spreadsheets_spellings_of_a_number_are_rewritten():
+    typed = ["1 000", 1e-05, "2e-1", "0.50", "1,000"]
+    assert [read("math500", problem="P", answer=a)["answer"] for a in typed] == ["1000", "0.00001", *typed[2:]]
 
 
 @needs_shared

@@ -44,7 +44,16 @@ def test_a_latin_square_with_a_bad_box_is_no_solution():
 
 @pytest.mark.parametrize(
     "puzzle",
-    [PUZZLE, int(PUZZLE), float(PUZZLE), "341200004321.0", "341,200,004,321", PUZZLE.replace("0", "."), f"'{PUZZLE}"],
+    [
+        PUZZLE,
+        int(PUZZLE),
+        float(PUZZLE),
+        "341200004321.0",
+        "3.41200004321E+11",
+        "341,200,004,321",
+        PUZZLE.replace("0", "."),
+        f"'{PUZZLE}",
+    ],
 )
 def test_a_puzzle_survives_a_spreadsheet(puzzle):
     assert read("sudoku", Puzzle=puzzle, Solution=int(SOLUTION)) == {"puzzle": PUZZLE, "solution": SOLUTION}

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 import math
 import statistics
 from dataclasses import fields
@@ -13,6 +14,8 @@ from trl_papo.tasks.files import Record, read_rows
 from trl_papo.tasks.own_prompts import text_or_messages
 from trl_papo.tasks.replies import reply_text
 from trl_papo.tasks.stats import interval
+
+logger = logging.getLogger(__name__)
 
 PROTOCOLS = ("paper", "verified")
 
@@ -60,6 +63,8 @@ def score_records(task: Task, records: list[Record]) -> dict[str, Any]:
     """The object that `--json` prints. Every row is read before any is graded."""
     rows = [task.read_row(record) for record in records]
     completions = [_completion(record) for record in records]
+    if len(completions) > 1 and not any(completions):
+        logger.warning("Every completion is empty. If they are in another column, name it with --dataset_columns.")
     task.check_ready()
     grades, rewards = [], []
     for start in range(0, len(rows), _BATCH_ROWS):

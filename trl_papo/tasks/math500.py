@@ -3,12 +3,13 @@
 import logging
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 from trl_papo.errors import PapoError
 from trl_papo.tasks.base import Grade, Reward, Row, Task
 from trl_papo.tasks.columns import as_text, has_column, is_blank, read_cell
-from trl_papo.tasks.files import Record, find_column
+from trl_papo.tasks.files import Record, find_column, parse_number
 from trl_papo.tasks.latex import normalise
 from trl_papo.tasks.math_pool import POOL
 from trl_papo.tasks.prompts import reply_format
@@ -21,12 +22,18 @@ _TRAINING_SET = HubSource("ankner/math-500")
 _MAX_ANSWER = 1000  # characters; the longest in MATH500 has under a hundred
 _BOXED_INTEGER = re.compile(r"\\boxed\{(?:0|-?[1-9][0-9]*)\}")
 _PROSE = re.compile(r"(?:^|\s)[A-Za-z]{4}|\sis\s|(?<!\\)\$|\\[(\[]")  # words, or math in its own delimiters
-_SPREADSHEET_INTEGER = re.compile(r"(-?[0-9]+)\.0+")
+_SPREADSHEET_NUMBER = re.compile(
+    r"-?(?:[0-9]+\.0+|[0-9.]+(?:E[+-]?|e[+-](?=[0-9]{2}))[0-9]+|[0-9]{1,3}(?:\s[0-9]{3})+)"
+)
+_MISSING_VALUE = re.compile(r"nan|-?inf|n/a|null|#[a-z/0]+[!?]?", re.IGNORECASE)
+_WIDE_DIGITS = str.maketrans("０１２３４５６７８９", "0123456789")
 _BOX_WITHOUT_BRACES = re.compile(r"\\boxed +([^\s${}]+)")  # a few of MATH's solutions end like this
 
 
 def _reference(value: Any) -> str:
-    answer = as_text(value).strip()
+    answer = as_text(value).strip().translate(_WIDE_DIGITS)
+    if _MISSING_VALUE.fullmatch(answer):
+        raise ValueError("it marks a missing value; write the answer in LaTeX")
     if (box := last_box(answer)) is not None:
         answer = box.strip()
     if len(answer) > 2 and answer[0] == answer[-1] == "$" and "$" not in answer.strip("$"):
@@ -38,7 +45,10 @@ def _reference(value: Any) -> str:
     unescaped = re.sub(r"\\.", "", answer)
     if unescaped.count("{") != unescaped.count("}"):
         raise ValueError("its braces do not match")
-    return whole[1] if (whole := _SPREADSHEET_INTEGER.fullmatch(answer)) else answer
+    if _SPREADSHEET_NUMBER.fullmatch(answer):
+        number = parse_number(answer)
+        return f"{Decimal(number.numerator) / number.denominator:f}"
+    return answer
 
 
 def _boxed_reference(value: Any) -> str:

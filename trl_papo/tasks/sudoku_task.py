@@ -72,8 +72,10 @@ def sudoku_reward(
 def _cells(value: Any) -> str:
     """A grid's cells, from text, a list, or the number that a spreadsheet made of them."""
     text = _SEPARATORS.sub("", str(value))
-    if re.fullmatch(r"[0-9.]+[eE]\+?[0-9]+", text):
-        raise ValueError(f"its digits are lost; {_AS_TEXT}")
+    if scientific := re.fullmatch(r"([0-9])\.?([0-9]*)[eE]\+?([0-9]{1,3})", text):
+        if len(scientific[2]) != int(scientific[3]):
+            raise ValueError(f"its digits are lost; {_AS_TEXT}")
+        text = scientific[1] + scientific[2]
     if number := re.fullmatch(r"([0-9]+)\.0+", text):
         text = number[1]
     if not re.fullmatch(r"[0-9.]+", text):
