@@ -6,6 +6,7 @@ import os
 import sys
 
 from trl_papo import __version__
+from trl_papo.cli.launch import leave_to_launcher
 from trl_papo.cli.quiet import quiet_libraries
 from trl_papo.errors import PapoError
 from trl_papo.terminal import printable
@@ -44,10 +45,12 @@ def main(argv: list[str] | None = None) -> int:
     try:
         importlib.import_module(f"trl_papo.cli.{command}").main(argv[1:])
     except PapoError as error:
-        print(f"trl-papo {command}: error: {printable(str(error))}", file=sys.stderr)
+        if not leave_to_launcher(str(error)):
+            print(f"trl-papo {command}: error: {printable(str(error))}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print(f"\ntrl-papo {command}: interrupted", file=sys.stderr)
+        if not leave_to_launcher():
+            print(f"\ntrl-papo {command}: interrupted", file=sys.stderr)
         return 130
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

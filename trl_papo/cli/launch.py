@@ -1,0 +1,160 @@
+"""Starts a command again on several processes, under `accelerate launch`."""
+
+import contextlib
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NoReturn
+
+from trl_papo.errors import PapoError
+
+CONFIGS = {path.stem: path for path in sorted(Path(__file__).with_name("accelerate_configs").glob("*.yaml"))}
+
+_SECONDS_TO_SAVE = 1800  # after SIGTERM. torchrun's own 30 s would end a large model's rollouts before the checkpoint
+_LAUNCHER_PID, _ERROR_FILE = "_TRL_PAPO_LAUNCHER_PID", "_TRL_PAPO_ERROR_FILE"
+_TRAINING_CONFIG_DECIDES = ("MIXED_PRECISION", "GRADIENT_ACCUMULATION_STEPS", "GRADIENT_CLIPPING")
+
+
+@dataclass
+class LaunchOptions:
+    accelerate_config: str | None = field(
+        default=None,
+        metadata={"help": "zero2, zero3, ddp, or an accelerate config file. Unset: zero2 on several processes."},
+    )
+    num_processes: int | None = field(
+        default=None, metadata={"help": "Processes to start. Unset: one for each visible GPU, or one on a CPU."}
+    )
+
+
+def relaunch(command: str, argv: list[str], settings: dict[str, Any]) -> None:
+    """Returns if this process should do the work. Otherwise runs the workers, and exits as they did."""
+    if "LOCAL_RANK" in os.environ or "ACCELERATE_DYNAMO_BACKEND" in os.environ:  # `accelerate launch` sets the second
+        _become_worker(command)
+        return
+    name, count = settings.get("accelerate_config"), process_count(settings)
+    if name is None and count == 1 and _gpus(settings) <= 1 and not settings.get("deepspeed"):
+        return
+    # `deepspeed` is transformers' own way to name a DeepSpeed config, and needs only the processes.
+    plain = command == "eval" or bool(settings.get("deepspeed"))
+    if name is None:
+        name = "ddp" if plain or count == 1 or not find_spec("deepspeed") else "zero2"
+    file, config = _read_config("ddp" if command == "eval" and name in CONFIGS else name)
+    if config.distributed_type == "DEEPSPEED":
+        if settings.get("deepspeed"):
+            raise PapoError(f"deepspeed and accelerate_config={name!r} both configure DeepSpeed; drop one of them.")
+        if not find_spec("deepspeed"):
+            raise PapoError(f"accelerate_config={name!r} needs DeepSpeed, which is not installed; use ddp.")
+    if 0 < (gpus := _gpus(settings)) < count / config.num_machines:
+        raise PapoError(f"num_processes={count} is more than the {gpus} visible GPUs; lower it or leave it unset.")
+    flags = ["--config_file", str(file), "--num_processes", str(count)]
+    if config.num_machines == 1 and config.main_process_port is None:
+        flags += ["--main_process_port", "0"]  # a free one, so that two runs can share a machine
+    _run_workers(flags, [command, *argv])
+
+
+def process_count(settings: Mapping[str, Any]) -> int:
+    """How many processes `relaunch` starts for these settings."""
+    if (count := settings.get("num_processes")) is not None:
+        if count < 1:
+            raise PapoError(f"num_processes={count} must be at least 1.")
+        return count
+    if (name := settings.get("accelerate_config")) is not None and (count := _read_config(name)[1].num_processes) > 0:
+        return count
+    return max(1, _gpus(settings))
+
+
+def leave_to_launcher(message: str | None = None) -> bool:
+    """Whether `relaunch` started this process. Then the launcher says why the run ended, once for all its workers."""
+    if (file := os.environ.get(_ERROR_FILE)) is None or os.environ.get(_LAUNCHER_PID) != str(os.getppid()):
+        return False
+    if message is not None:
+        try:
+            with open(file, "x", encoding="utf-8", errors="backslashreplace") as first:
+                first.write(message)
+        except FileExistsError:
+            return os.path.getsize(file) > 0
+        except OSError:  # the disk is full
+            return False
+    return True
+
+
+def _gpus(settings: Mapping[str, Any]) -> int:
+    import torch
+
+    return 0 if settings.get("use_cpu") or not torch.accelerator.is_available() else torch.accelerator.device_count()
+
+
+def _read_config(name: str) -> tuple[Path, Any]:
+    import yaml
+    from accelerate.commands.config.config_args import load_config_from_file
+
+    file = CONFIGS.get(name) or Path(name).expanduser()
+    if not file.is_file():
+        raise PapoError(f"accelerate_config={name!r} is neither a file nor one of: {', '.join(CONFIGS)}.")
+    try:
+        config = load_config_from_file(str(file))
+    except (OSError, ValueError, TypeError, AttributeError, yaml.YAMLError) as error:
+        raise PapoError(f"accelerate_config={name!r} is not a config file of accelerate: {error}") from error
+    kind = config.distributed_type.value
+    if kind != "DEEPSPEED" and (not kind.startswith("MULTI_") or kind == "MULTI_CPU"):
+        raise PapoError(
+            f"accelerate_config={name!r} has distributed_type {kind}; use DEEPSPEED, or MULTI_GPU for DDP. Both also "
+            "run on CPU processes."
+        )
+    return file, config
+
+
+def _become_worker(command: str) -> None:
+    for name in _TRAINING_CONFIG_DECIDES:
+        os.environ.pop(f"ACCELERATE_{name}", None)
+    if command == "eval":
+        os.environ.pop("ACCELERATE_USE_DEEPSPEED", None)
+    if launcher := os.environ.get(_LAUNCHER_PID):
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python's handler cannot run while it waits for another process
+        threading.Thread(target=_end_with, args=(int(launcher),), daemon=True).start()
+
+
+def _end_with(launcher: int) -> None:
+    """Workers have sessions of their own. Left behind by a killed launcher, they would write into a restarted run."""
+    while os.getppid() == launcher:
+        time.sleep(0.2)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def _run_workers(flags: list[str], arguments: list[str]) -> NoReturn:
+    from accelerate.commands.launch import launch_command, launch_command_parser
+    from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
+
+    args = launch_command_parser().parse_args([*flags, "--mixed_precision", "no", "--module", "trl_papo"])
+    args.training_script_args = arguments
+    os.environ.setdefault("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", str(_SECONDS_TO_SAVE))
+    logging.disable(logging.ERROR)  # torchrun's account of each signal and exit
+    with tempfile.TemporaryDirectory(prefix="trl-papo-") as folder:
+        error_file = Path(folder, "error")
+        os.environ.update({_LAUNCHER_PID: str(os.getpid()), _ERROR_FILE: str(error_file)})
+        status: Any = 0
+        try:
+            launch_command(args)
+        except SystemExit as stop:  # on a signal
+            status = stop.code
+        except ChildFailedError as error:
+            # torchrun ends the others with SIGTERM once one has failed.
+            rank, failure = min(error.failures.items(), key=lambda item: (item[1].exitcode == -15, item[1].timestamp))
+            status = failure.exitcode if failure.exitcode > 0 else 128 - failure.exitcode
+            if failure.exitcode < 0 and -failure.exitcode not in (signal.SIGINT, signal.SIGTERM):
+                hint = " Did the machine run out of memory?" * (-failure.exitcode == signal.SIGKILL)
+                print(f"trl-papo: process {rank} was ended by {failure.signal_name()}.{hint}", file=sys.stderr)
+        with contextlib.suppress(FileNotFoundError):
+            if message := error_file.read_text(encoding="utf-8"):
+                raise PapoError(message)
+    if status == 128 + signal.SIGINT:
+        raise KeyboardInterrupt
+    raise SystemExit(status)
