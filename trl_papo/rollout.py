@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from trl_papo.algorithms import ALGORITHMS
+from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
 from trl_papo.training.processes import failing_together
@@ -49,3 +50,10 @@ class DiffusionRolloutMixin:
             if not isinstance(self._trajectory, Trajectory) or len(self._trajectory.tokens) != len(prompt_ids):
                 raise PapoError(f"rollout() must return a Trajectory with a row for each of {len(prompt_ids)} prompts.")
         return self._trajectory.completion_ids, None, None
+
+
+def find_rollout_mixin(path: str) -> type:
+    mixin = import_dotted(path, "rollout_mixin")
+    if not (isinstance(mixin, type) and issubclass(mixin, DiffusionRolloutMixin)):
+        raise PapoError(f"rollout_mixin={path!r} must be a subclass of trl_papo.DiffusionRolloutMixin.")
+    return mixin

@@ -14,11 +14,9 @@ from trl.trainer import grpo_trainer
 from trl.trainer.utils import use_adapter
 
 from trl_papo.config import PAPOConfig, as_papo_config
-from trl_papo.dotted import import_dotted
-from trl_papo.errors import PapoError
 from trl_papo.models.adapters import base_of
 from trl_papo.models.policy import Policy, States
-from trl_papo.rollout import DiffusionRolloutMixin
+from trl_papo.rollout import DiffusionRolloutMixin, find_rollout_mixin
 from trl_papo.sampling import Sampler, SamplingConfig
 from trl_papo.sampling.sampler import inference
 from trl_papo.training import card, setup
@@ -65,8 +63,8 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
     ) -> None:
         args = as_papo_config(args or PAPOConfig(f"{setup.model_name(model)}-PAPO"))
         setup.refuse_arguments(tools=tools, rollout_func=rollout_func, environment_factory=environment_factory)
-        if args.rollout_mixin is not None:
-            self._mix_in(args.rollout_mixin)
+        if args.rollout_mixin is not None and not isinstance(self, mixin := find_rollout_mixin(args.rollout_mixin)):
+            self.__class__ = type(type(self).__name__, (mixin, type(self)), {})
         reward_funcs = setup.resolve_rewards(reward_funcs)
         plan = setup.plan_run(model, args, processing_class, train_dataset, eval_dataset)
         loaded, peft_config = setup.prepare_model(model, plan, args, quantization_config, peft_config)
@@ -103,13 +101,6 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
         self._recording, self._epochs = Recording(args, self.model), EpochCount()
         for callback in (self._timer, self._finite, self._recording, self._epochs):
             self.add_callback(callback)
-
-    def _mix_in(self, path: str) -> None:
-        mixin = import_dotted(path, "rollout_mixin")
-        if not (isinstance(mixin, type) and issubclass(mixin, DiffusionRolloutMixin)):
-            raise PapoError(f"rollout_mixin={path!r} must be a subclass of trl_papo.DiffusionRolloutMixin.")
-        if not isinstance(self, mixin):
-            self.__class__ = type(type(self).__name__, (mixin, type(self)), {})
 
     def _get_train_sampler(self, dataset: Any = None) -> EpochRepeatSampler:
         rows_a_step = self.args.generation_batch_size

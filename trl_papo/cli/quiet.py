@@ -10,6 +10,7 @@ from trl_papo.terminal import printable
 
 _NOTICES = {
     "bitsandbytes.backends.cpu.ops": "Failed to load CPU gemm_4bit_forward",
+    "kernels.utils": "Skipping publisher trust check",
     "DeepSpeed": "Setting accelerator to CPU",
     "transformers.generation.configuration_utils": "The following generation flags are not valid",
     "transformers.trainer_utils": "The tokenizer has new PAD/BOS/EOS tokens",

@@ -84,18 +84,20 @@ def _warn_of_idle_targets(model: Any, targets: Any) -> None:
 def _check_agrees(model: PeftModel, wanted: Any) -> None:
     have = model.peft_config[model.active_adapter]
     names = ("peft_type", "r", "lora_alpha", "use_rslora", "use_dora", "modules_to_save")
-    pairs = {name: (getattr(wanted, name, None) or None, getattr(have, name, None) or None) for name in names}
+    pairs: dict[str, tuple] = {
+        name: (getattr(wanted, name, None) or None, getattr(have, name, None) or None) for name in names
+    }
     if getattr(wanted, "target_modules", None):
-        asked, saved = (
+        both = (
             targets if isinstance(targets, str) else sorted(_matching(base_of(model), targets))
             for targets in (wanted.target_modules, have.target_modules)
         )
-        pairs["target_modules"] = asked, saved
+        pairs["target_modules"] = tuple(both)
     for name, (asked, saved) in pairs.items():
         if asked != saved:
             raise PapoError(
-                f"The LoRA setting {name}={asked!r} disagrees with the loaded adapter's {saved!r}. Match it or drop the "
-                "LoRA settings to continue this adapter, or run `trl-papo merge` to start a new one on top of it."
+                f"The LoRA setting {name}={asked!r} disagrees with the loaded adapter's {saved!r}. Match it or drop "
+                "the LoRA settings to continue this adapter, or run `trl-papo merge` to start a new one on top of it."
             )
 
 
@@ -112,8 +114,8 @@ def new_adapter_config(model: Any, peft_config: Any) -> Any:
     if not model.can_generate():
         peft_config.task_type = None  # PEFT's causal wrapper needs methods that a masked model lacks
     if isinstance(peft_config, LoraConfig) and peft_config.target_modules is None:
-        targets = family_of(model.config).lora_targets
-        peft_config.target_modules = targets if isinstance(targets, str) else set(targets)
+        usual = family_of(model.config).lora_targets
+        peft_config.target_modules = usual if isinstance(usual, str) else set(usual)
     targets = getattr(peft_config, "target_modules", None)
     if targets and not isinstance(targets, str) and not _matching(model, targets):
         raise PapoError(

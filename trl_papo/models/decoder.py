@@ -232,7 +232,7 @@ class DecoderFamily(Family):
     def check(self, model: nn.Module) -> None:
         if not isinstance(model, DecoderModel):
             raise PapoError(
-                f"This {self.name} model runs the hub's code. Import from trl_papo before loading it, or use load_model."
+                f"This {self.name} model runs the hub's code. Import from trl_papo first, or use load_model."
             )
 
     def hidden(

@@ -41,8 +41,8 @@ def reading(path: str, what: str) -> Iterator[None]:
         if os.path.isdir(path):
             raise PapoError(f"Cannot read the {what} in {path}: {cause}") from error
         raise PapoError(
-            f"Cannot get the {what} of {path!r}: there is no such folder, and the Hugging Face hub could not be reached "
-            f"or does not have it. Check the name and the connection, or give a downloaded folder. ({cause})"
+            f"Cannot get the {what} of {path!r}: there is no such folder, and the Hugging Face hub could not be "
+            f"reached or does not have it. Check the name and the connection, or give a downloaded folder. ({cause})"
         ) from error
 
 

@@ -83,7 +83,7 @@ class Policy:
         hidden = self.family.hidden(self.model, ids, positions, visible, Selection.of(read), cache)
         if not self.cfg_scale:
             return hidden
-        # The head is affine and the two weights sum to 1, so mixing before it gives u + (w + 1)(c - u) at half the cost.
+        # The head is affine and the two weights sum to 1, so mixing before it gives u + (w + 1)(c - u) in one pass.
         prompted, unprompted = hidden.chunk(2)
         return torch.lerp(unprompted.float(), prompted.float(), self.cfg_scale + 1).to(hidden.dtype)
 

@@ -47,7 +47,7 @@ class SDAR(DecoderFamily):
         if requested not in (None, self.trained_block_length):
             warnings.warn(
                 f"block_length={requested} differs from the {self.trained_block_length} that this SDAR model was "
-                "trained with. It sets the attention mask, so it changes the model; leave it unset to keep the model's.",
+                "trained with. It sets the attention mask, so it changes the model; leave it unset to keep its own.",
                 stacklevel=2,
             )
         return requested or self.trained_block_length

@@ -24,6 +24,11 @@ class SpecialTokens:
         """What fills a canvas after its completion."""
         return self.stops[0] if self.stops else self.pad
 
+    @property
+    def end_of_turn(self) -> int:
+        """What closes a reply in a chat."""
+        return self.stops[-1] if self.stops else self.pad
+
 
 def load_tokenizer(path: str, **kwargs: Any) -> Any:
     """A checkpoint's tokenizer, with no hub code and no question on standard input."""

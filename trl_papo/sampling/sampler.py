@@ -72,8 +72,8 @@ class Sampler:
         prompts = [torch.as_tensor(ids).tolist() for ids in prompt_ids]
         if not prompts or not all(isinstance(ids, list) for ids in prompts):
             raise PapoError("Pass a list of prompts, each a list of token ids, such as [[5, 9, 2], [7, 1]].")
-        for index, ids in enumerate(prompts):
-            check_prompt_length(len(ids), self.family, self.config.max_completion_length, f"Prompt {index}")
+        for index, prompt in enumerate(prompts):
+            check_prompt_length(len(prompt), self.family, self.config.max_completion_length, f"Prompt {index}")
         ids, mask = left_pad(prompts, self.special.pad, self.model.device)
         blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
         job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)

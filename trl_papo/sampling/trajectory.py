@@ -80,7 +80,7 @@ class Trajectory:
         return ~self.entropy[rows, steps.clamp(max=last)].isnan() & (steps < self.steps[rows])[:, None]
 
     def prediction(self, rows: Tensor, steps: Tensor) -> Tensor:
-        """x̂₀(s): (n, canvas). What a step did not predict is the rollout's own, so an ended one gives its completion."""
+        """x̂₀(s): (n, canvas). The rollout's own tokens stand where a step predicted none, as after its end."""
         guesses = self.predictions[rows, steps.clamp(max=self.entropy.shape[1] - 1)].long()
         return self.fill(rows, steps, guesses)
 

@@ -163,7 +163,8 @@ class CycleBuilder:
         known = torch.full((len(self.rows), len(self.weights)), torch.nan)
         known[:, scorer.for_predictions] = self.outcomes[self.own][:, scorer.for_predictions]
         places = {key(row, ids): row for row, ids in enumerate(self.trajectory.completion_ids)}
-        new_rows, new_ids, order = [], [], []
+        new_ids: list[list[int]] = []
+        new_rows, order = [], []
         for row, ids in zip(rows, sequences, strict=True):
             place = places.setdefault(key(row, ids), len(known) + len(new_ids))
             if place == len(known) + len(new_ids):

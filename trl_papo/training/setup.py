@@ -75,9 +75,7 @@ class Plan:
 
 def plan_run(model: Any, args: Any, tokenizer: Any, train_dataset: Any, eval_dataset: Any) -> Plan:
     if tokenizer is not None and not isinstance(tokenizer, PreTrainedTokenizerBase):
-        raise PapoError(
-            f"processing_class must be a tokenizer, not a {type(tokenizer).__name__}: models are text only."
-        )
+        raise PapoError(f"processing_class must be a tokenizer, not a {type(tokenizer).__name__}.")
     checkpoint = None
     if isinstance(model, str):
         checkpoint = Checkpoint.open(model, **(args.model_init_kwargs or {}))

@@ -1,0 +1,39 @@
+# PAPO on MATH, to be tested on MATH500.
+#   trl-papo train --config math500
+model_name_or_path: GSAI-ML/LLaDA-8B-Instruct
+dtype: bfloat16
+bf16: true
+task: math500
+output_dir: runs/math500
+
+# From the paper (Appendix A.2), for eight GPUs. Add `load_in_4bit: true` for a 4-bit base.
+use_peft: true
+lora_r: 128
+lora_alpha: 64
+learning_rate: 3e-6
+adam_beta1: 0.9
+adam_beta2: 0.99
+weight_decay: 0.1
+max_grad_norm: 0.2
+per_device_train_batch_size: 6
+gradient_accumulation_steps: 2
+num_iterations: 12
+entropy_alpha: 1.0
+max_steps: 8000
+max_completion_length: 256
+# Unset, a block is 32 tokens and the steps are half the canvas: 128.
+
+# From d1, which the paper defers to.
+num_generations: 6
+temperature: 0.9
+beta: 0.04
+epsilon: 0.5
+lr_scheduler_type: constant
+lora_target_modules: [q_proj, k_proj, v_proj, up_proj]
+
+logging_steps: 12
+save_steps: 100
+eval_strategy: steps
+eval_steps: 500
+per_device_eval_batch_size: 8
+num_generations_eval: 1
