@@ -26,7 +26,7 @@ from trl_papo.training.guards import FiniteUpdates, ZeroAdvantageWatch
 from trl_papo.training.order import EpochRepeatSampler, seeded_generator
 from trl_papo.training.processes import failing_together, gathered
 from trl_papo.training.recording import Recording, Timer
-from trl_papo.training.resume import CycleCheckpoints, EpochCount
+from trl_papo.training.resume import CycleCheckpoints
 from trl_papo.training.rewards import RewardScorer
 
 
@@ -98,8 +98,8 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
         self._cycle: Cycle | None = None
         self._evaluated_batches = 0
         self._timer, self._finite, self._watch = Timer(), FiniteUpdates(self), ZeroAdvantageWatch()
-        self._recording, self._epochs = Recording(args, self.model), EpochCount()
-        for callback in (self._timer, self._finite, self._recording, self._epochs):
+        self._recording = Recording(args, self.model)
+        for callback in (self._timer, self._finite, self._recording):
             self.add_callback(callback)
 
     def _get_train_sampler(self, dataset: Any = None) -> EpochRepeatSampler:

@@ -1,8 +1,10 @@
-"""Training on a machine with no accelerator."""
+"""Which devices a run trains on, and launches that would not train as the config says."""
 
 from typing import Any
 
 import torch
+
+from trl_papo.errors import PapoError
 
 
 def has_accelerator() -> bool:
@@ -16,3 +18,19 @@ def fall_back_to_cpu(args: Any) -> None:
         args.bf16 = bool(args.bf16)
     if args.use_cpu:
         args.dataloader_pin_memory = False
+
+
+def check_launch(trainer: Any) -> None:
+    args = trainer.args
+    if args.n_gpu > 1:  # `Trainer` would use DataParallel, whose replicas a routed forward pass does not reach
+        raise PapoError(
+            f"One process sees {args.n_gpu} GPUs. Start the script with `accelerate launch`, or choose one GPU with "
+            "CUDA_VISIBLE_DEVICES."
+        )
+    if trainer.is_deepspeed_enabled:
+        engine = trainer.model_wrapped
+        for ours, theirs in (("max_grad_norm", "gradient_clipping"), ("gradient_accumulation_steps",) * 2):
+            if (used := getattr(engine, theirs)()) != (wanted := getattr(args, ours) or 0):
+                raise PapoError(
+                    f'{ours}={wanted}, but DeepSpeed would use {used}. Set "{theirs}": "auto" in the DeepSpeed config.'
+                )

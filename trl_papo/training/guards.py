@@ -8,6 +8,7 @@ from torch import Tensor
 from transformers import TrainerCallback
 
 from trl_papo.errors import PapoError
+from trl_papo.training.devices import check_launch
 from trl_papo.training.processes import on_any_process
 
 _CYCLES_BEFORE_WARNING = 20
@@ -28,6 +29,7 @@ class FiniteUpdates(TrainerCallback):
         self.on_train_end()
         self._sums.clear()
         trainer = self._trainer
+        check_launch(trainer)
         if not args.fp16:  # there, gradients overflow by design and the loss scaler skips the update
             self._hooks = [p.register_hook(self.see) for p in trainer.model.parameters() if p.requires_grad]
         if trainer.is_deepspeed_enabled:  # its optimizer steps inside `backward`, before any callback
