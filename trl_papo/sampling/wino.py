@@ -15,6 +15,7 @@ from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.schedule import Block
 from trl_papo.sampling.trajectory import NEVER
 
+BLOCK_LENGTH = 128  # the method's own
 _FIRST_DRAFT_COUNT = 30  # stands in for the step before a block's first
 
 
@@ -25,7 +26,7 @@ def check_wino(family: Family, config: SamplingConfig) -> None:
             "predicts token i and that takes an attention mask of its own, such as LLaDA."
         )
     plain = SamplingConfig()
-    for name in ("temperature", "kv_cache", "confidence_threshold", "remasking", "stop_tokens_last"):
+    for name in ("temperature", "kv_cache", "confidence_threshold", "remasking", "stop_tokens_last", "diffusion_steps"):
         if getattr(config, name) != getattr(plain, name):
             raise PapoError(
                 f"decoder='wino' is greedy and has its own commit rule; drop {name}={getattr(config, name)}."

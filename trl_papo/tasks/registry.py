@@ -8,6 +8,7 @@ from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.tasks.base import Reward, Task
 from trl_papo.tasks.options import TaskOptions
+from trl_papo.tasks.tse import REWARD_NAMES, TSERewards
 
 # Each task is the module of that name in this folder, imported on first use.
 TASK_NAMES = ("gsm8k", "math500", "countdown", "sudoku", "sudoku9", "kodcode", "humaneval", "mbpp")
@@ -35,7 +36,11 @@ def resolve_reward(name: str, options: TaskOptions) -> Reward:
         if not callable(reward) or inspect.isclass(reward):
             raise PapoError(f"reward_funcs={name!r} is not a function; name one that takes completions.")
         return reward
-    known: list[str] = []
+    if name in REWARD_NAMES:
+        if options.task is None:
+            raise PapoError(f"reward_funcs={name!r} reads answers as a task does, and task is not set; name one.")
+        return getattr(TSERewards(get_task(options)), name)
+    known = list(REWARD_NAMES)
     # The run's own task goes first, because the code tasks may give one name to different rewards.
     for task_name in sorted(TASK_NAMES, key=lambda other: other != options.task):
         task = get_task(replace(options, task=task_name))
