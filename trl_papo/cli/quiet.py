@@ -14,6 +14,7 @@ _NOTICES = {
     "DeepSpeed": "Setting accelerator to CPU",
     "transformers.generation.configuration_utils": "The following generation flags are not valid",
     "transformers.trainer_utils": "The tokenizer has new PAD/BOS/EOS tokens",
+    "transformers.configuration_utils": "`torch_dtype` is deprecated",
 }
 
 

@@ -1,0 +1,75 @@
+"""`trl-papo generate`: answers one prompt, and shows the canvas filling in."""
+
+import sys
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from rich.console import Console
+from rich.live import Live
+
+from trl_papo.cli.parsing import build, parse_settings
+from trl_papo.errors import PapoError
+from trl_papo.evaluation.canvas import CanvasView
+from trl_papo.evaluation.decoding import DecodingConfig, decode
+from trl_papo.evaluation.options import LoadOptions
+from trl_papo.evaluation.prompts import prefilled_ids
+from trl_papo.sampling.config import option
+from trl_papo.sampling.sampler import check_prompt_length
+from trl_papo.tasks.prompts import as_messages
+from trl_papo.tasks.replies import last_answer, last_box
+from trl_papo.terminal import printable
+
+
+@dataclass(kw_only=True)
+class GenerateOptions(LoadOptions):
+    prompt: str | None = option(None, "The user's message. Unset: standard input.")
+    system_prompt: str | None = option(None, "A system message to put before it.")
+    prefill: str = option("", "The reply's first characters.")
+
+
+def _prompt(options: GenerateOptions) -> str:
+    if options.prompt is None and (sys.stdin is None or sys.stdin.isatty()):
+        raise PapoError("There is no prompt; give --prompt TEXT, or pipe it to standard input.")
+    try:
+        prompt = sys.stdin.read().removeprefix("\ufeff").rstrip("\r\n") if options.prompt is None else options.prompt
+        f"{prompt}{options.system_prompt}{options.prefill}".encode()  # Python passes stray bytes on as surrogates
+    except UnicodeError as error:
+        raise PapoError("The prompt is not valid UTF-8; convert it, for example with iconv.") from error
+    if not prompt.strip():
+        raise PapoError("The prompt is empty; give --prompt TEXT, or pipe it to standard input.")
+    return prompt
+
+
+def marked_answer(text: str) -> str | None:
+    """What TSE-Vote counts when there is no task: the last box, else the last answer tags."""
+    return " ".join((last_box(text) or last_answer(text) or "").split()) or None
+
+
+def main(argv: list[str]) -> None:
+    settings = parse_settings(
+        [GenerateOptions, DecodingConfig],
+        argv,
+        command="generate",
+        description="Answer one prompt. A terminal shows the canvas filling in, and a pipe gets plain text.",
+        example='trl-papo generate --model_name_or_path GSAI-ML/LLaDA-8B-Instruct --prompt "What is 12 * 34?"',
+    )
+    options, config = build(GenerateOptions, settings), build(DecodingConfig, settings)
+    messages = as_messages(_prompt(options), options.system_prompt)
+    checkpoint = options.open()
+    family, tokenizer = checkpoint.family, checkpoint.tokenizer()
+    special = checkpoint.special_tokens(tokenizer, config.mask_token_id)
+    length = config.sampling(family).max_completion_length
+    ids = prefilled_ids([messages], options.prefill, tokenizer, family, special)
+    check_prompt_length(len(ids[0]), family, length, "The prompt")
+
+    model = options.load(checkpoint, torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu"))
+    answer = partial(decode, model, tokenizer, family, ids, config, marked_answer)
+    console = Console(force_terminal=sys.stdout.isatty())
+    if console.is_terminal and not console.is_dumb_terminal:
+        view = CanvasView(console, tokenizer, special, options.prefill, length)
+        with Live(view.draw(view.tokens), console=console, transient=True, auto_refresh=False) as live:
+            (decoded,) = answer(lambda canvas: live.update(view.step(canvas[0].tolist()), refresh=True))
+    else:
+        (decoded,) = answer()
+    print(printable(options.prefill + decoded.completion))

@@ -1,0 +1,81 @@
+"""The models that a path stands for, where their results go, and a digest of their weights."""
+
+import contextlib
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from trl_papo.evaluation.options import EvalOptions
+from trl_papo.models.adapters import SETTINGS_FILE
+from trl_papo.models.hub import find_file, locate
+from trl_papo.models.loading import Checkpoint
+from trl_papo.training.checkpoint_folders import checkpoints_of
+
+_CONFIGS = ("config.json", "adapter_config.json")
+_DECIDING_FILES = ("*.safetensors", "*model*.bin", *_CONFIGS, "generation_config.json", SETTINGS_FILE)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    step: int | None
+    checkpoint: Checkpoint
+    prefix: str = ""  # of its files' names, where several models share a folder
+
+
+def _trained_steps(folder: Path) -> int | None:
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        return int(json.loads((folder / "trainer_state.json").read_bytes())["global_step"])
+    return None
+
+
+def find_candidates(options: EvalOptions) -> list[Candidate]:
+    """Every checkpoint of a run in order, and its final model if that is none of them; or else the one model."""
+    path = Path(locate(options.model_name_or_path))
+    step, saved = _trained_steps(path), checkpoints_of(path)
+    if not saved:
+        return [Candidate(path.name, step, options.open())]
+    found = [Candidate(each.name, update, Checkpoint.open(each), f"{each.name}-") for update, each in saved.items()]
+    if step is not None and step > max(saved) and any((path / name).exists() for name in _CONFIGS):
+        found.append(Candidate("final", step, options.open(), "final-"))
+    return found
+
+
+def results_folder(options: EvalOptions, task: str) -> Path:
+    if options.output_dir is not None:
+        return Path(options.output_dir).expanduser()
+    path = Path(locate(options.model_name_or_path))
+    if path.is_dir():
+        if path in checkpoints_of(path.parent).values():  # training may delete a checkpoint's own folder
+            return path.parent / "eval" / f"{task}-{path.name}"
+        if checkpoints_of(path) or (path / "trainer_state.json").exists() or (path / "records").is_dir():
+            return path / "eval" / task
+    return Path("runs", "eval", f"{path.name}-{task}")
+
+
+def weight_digests(candidates: list[Candidate]) -> list[str]:
+    """One for each candidate. A base that several adapters share is read once."""
+    known: dict[str, str] = {}
+    digests = []
+    for candidate in candidates:
+        checkpoint = candidate.checkpoint
+        sources = [checkpoint.adapter, checkpoint.base] if checkpoint.adapter else [checkpoint.base]
+        for source, options in zip(sources, (checkpoint.options, {}), strict=False):  # a revision is the named path's
+            if source not in known:
+                known[source] = _folder_digest(Path(source)) if Path(source).is_dir() else _hub_commit(source, options)
+        digests.append("+".join(known[source] for source in sources))
+    return digests
+
+
+def _folder_digest(folder: Path) -> str:
+    digest = hashlib.sha256()
+    for path in sorted({path for pattern in _DECIDING_FILES for path in folder.glob(pattern)}):
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _hub_commit(name: str, options: dict) -> str:
+    """The hub's cache names a snapshot's folder after its commit."""
+    return next(Path(file).parent.name for config in _CONFIGS if (file := find_file(name, config, **options)))

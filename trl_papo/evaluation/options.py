@@ -1,0 +1,53 @@
+"""The settings that name a model, and those of an evaluation."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from trl_papo.errors import PapoError
+from trl_papo.models.loading import Checkpoint
+from trl_papo.sampling.config import option
+
+PUBLISHED_LENGTHS = (128, 256, 512)
+
+
+@dataclass(kw_only=True)
+class LoadOptions:
+    model_name_or_path: str = field(metadata={"help": "A model or an adapter, as a folder or a hub id."})
+    model_revision: str | None = option(None, "The branch, tag or commit of a hub id.")
+    dtype: str = option("auto", "auto is the checkpoint's own.", ("auto", "bfloat16", "float16", "float32"))
+
+    def open(self) -> Checkpoint:
+        return Checkpoint.open(self.model_name_or_path, revision=self.model_revision)
+
+    def dtype_of(self, checkpoint: Checkpoint) -> str:
+        """The dtype's name, known before the weights load."""
+        own = checkpoint.family.config.dtype or "float32"
+        return str(own).removeprefix("torch.") if self.dtype == "auto" else self.dtype
+
+    def load(self, checkpoint: Checkpoint, device: torch.device) -> Any:
+        placement = {} if device.type == "cpu" else {"device_map": {"": device}}
+        return checkpoint.load(dtype=getattr(torch, self.dtype_of(checkpoint)), **placement)
+
+
+@dataclass(kw_only=True)
+class EvalOptions(LoadOptions):
+    model_name_or_path: str = field(metadata={"help": "A model, an adapter, or a run's folder with its checkpoints."})
+    output_dir: str | None = option(None, "Unset: RUN/eval/TASK for a training run, else runs/eval/MODEL-TASK.")
+    lengths: list[int] = field(default_factory=lambda: list(PUBLISHED_LENGTHS), metadata={"help": "Canvas lengths."})
+    limit: int | None = option(None, "Use only the first rows of each split.")
+    per_device_eval_batch_size: int = option(8, "Prompts in one forward pass.")
+    prefill: str | None = option(None, "The reply's first characters; '' for none. Unset: the task's.")
+    validation_dataset_name: str | None = option(
+        None, "The data on which a run's checkpoint is chosen. Unset: the task's validation rows."
+    )
+
+    def __post_init__(self) -> None:
+        if not self.lengths or min(self.lengths) < 1:
+            raise PapoError(f"lengths={self.lengths} must hold one or more lengths of at least 1.")
+        for name in ("limit", "per_device_eval_batch_size"):
+            if (value := getattr(self, name)) is not None and value < 1:
+                raise PapoError(f"{name}={value} must be at least 1.")
+        # The longest goes first, so that a batch that does not fit in memory fails before anything is saved.
+        self.lengths = sorted(set(self.lengths), reverse=True)
