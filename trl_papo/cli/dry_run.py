@@ -4,15 +4,15 @@ import asyncio
 import inspect
 import math
 import os
-from collections.abc import Callable
 from typing import Any
 from unittest.mock import PropertyMock, patch
 
-import torch
 from transformers import AutoConfig, TrainerState
 from trl.trainer.utils import get_callable_name
 
 from trl_papo.algorithms import ALGORITHMS
+from trl_papo.cli.launch import process_count
+from trl_papo.cli.trainers import trainer_arguments
 from trl_papo.config import PAPOConfig, process_weight
 from trl_papo.errors import PapoError
 from trl_papo.models.hub import reading
@@ -105,10 +105,8 @@ def _cost_lines(args: Any, plan: Plan, rows: int) -> list[str]:
     ]
 
 
-def dry_run(trainer_arguments: Callable[[dict[str, Any]], dict[str, Any]], settings: dict[str, Any]) -> None:
-    processes = (
-        settings.get("num_processes") or int(os.environ.get("WORLD_SIZE", 0)) or max(1, torch.cuda.device_count())
-    )
+def dry_run(settings: dict[str, Any]) -> None:
+    processes = int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings)
     with patch.object(PAPOConfig, "world_size", PropertyMock(return_value=processes)):  # as the real run will have it
         arguments = trainer_arguments(settings)
         args, dataset, tokenizer = arguments["args"], arguments["train_dataset"], arguments["processing_class"]

@@ -109,11 +109,9 @@ class DecoderConfig(PreTrainedConfig):
             kwargs.pop("attn_implementation", None)
         super().__post_init__(**kwargs)
 
-    def to_dict(self) -> dict[str, Any]:
-        published = super().to_dict()
-        return (
-            {**published, "torch_dtype": published["dtype"]} if published.get("dtype") else published
-        )  # for transformers 4
+    def to_diff_dict(self) -> dict[str, Any]:
+        saved = super().to_diff_dict()
+        return {**saved, "torch_dtype": saved["dtype"]} if saved.get("dtype") else saved  # what transformers 4 reads
 
 
 class DiffusionGenerationConfig(GenerationConfig):

@@ -1,0 +1,70 @@
+"""The demo's two stages, as settings for the code behind `trl-papo sft` and `trl-papo train`."""
+
+from pathlib import Path
+from typing import Any
+
+from transformers import PrinterCallback, ProgressCallback
+
+from trl_papo.cli.trainers import build_sft_trainer, train_and_save
+from trl_papo.demo.model import write_model
+from trl_papo.demo.task import CANVAS, WORDS, TinyCountdown
+
+_SFT_UPDATES, _SFT_BATCH = 400, 64
+_ON_CPU = {"use_cpu": True, "bf16": False, "save_strategy": "no", "max_completion_length": CANVAS}
+
+PAPO_SETTINGS = {
+    **_ON_CPU,
+    "diffusion_steps": CANVAS,
+    "per_device_train_batch_size": 128,
+    "num_generations": 8,
+    "num_iterations": 2,
+    "learning_rate": 1e-3,
+    "beta": 0.02,
+    "max_steps": 400,
+    "activation_checkpointing": False,
+    "logging_steps": 4,
+    "eval_on_start": True,
+    "eval_strategy": "steps",
+    "eval_steps": 100,
+    "per_device_eval_batch_size": 256,
+    "num_generations_eval": 1,
+}
+
+
+class _Bar(ProgressCallback):
+    """The progress bar with the latest loss or reward on it, and no line for each log."""
+
+    def on_prediction_step(self, *_: Any, **__: Any) -> None:
+        pass
+
+    def on_log(self, *_: Any, logs: dict[str, float], **__: Any) -> None:
+        name = "reward" if "reward" in logs else "loss"
+        if self.training_bar is not None and name in logs:
+            self.training_bar.set_postfix({name: f"{logs[name]:.2f}"}, refresh=False)
+
+
+def run_quietly(trainer: Any, progress: bool = True) -> Any:
+    for callback in (PrinterCallback, ProgressCallback):
+        trainer.remove_callback(callback)
+    if progress:
+        trainer.add_callback(_Bar())
+    train_and_save(trainer)
+    return trainer
+
+
+def warm_start(folder: Path, seed: int, progress: bool = True) -> int:
+    """Save in `folder` a new model that knows the answer format and no arithmetic. Returns its parameter count."""
+    parameters = write_model(folder / "random", WORDS, seed)
+    settings = {
+        **_ON_CPU,
+        "model_name_or_path": str(folder / "random"),
+        "output_dir": str(folder),
+        "per_device_train_batch_size": _SFT_BATCH,
+        "max_steps": _SFT_UPDATES,
+        "learning_rate": 3e-3,
+        "warmup_steps": 20,
+        "logging_steps": 20,
+        "seed": seed,
+    }
+    run_quietly(build_sft_trainer(settings, TinyCountdown().format_examples(_SFT_UPDATES * _SFT_BATCH, seed)), progress)
+    return parameters
