@@ -112,10 +112,10 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
             self._evaluated_batches += 1
             key = ("eval", self.state.global_step, self._evaluated_batches)
             return self._run_cycle(generation_batch, key).micro_batch(0, len(generation_batch))
-        index = self._step % (self.args.steps_per_generation * self.num_iterations)
+        cycles, index = divmod(self._step, self.args.steps_per_generation * self.num_iterations)
         if index == 0 or self._cycle is None:
             self._cycle = None  # its memory is free for the rollouts
-            self._cycle = self._run_cycle(generation_batch, ("train", self.state.global_step, self._step))
+            self._cycle = self._run_cycle(generation_batch, ("train", self.state.global_step, cycles))
         return self._cycle.micro_batch(index, len(generation_batch) // self.args.steps_per_generation)
 
     def _run_cycle(self, inputs: list[dict[str, Any]], key: tuple) -> Cycle:

@@ -1,5 +1,6 @@
 """Which devices a run trains on, and launches that would not train as the config says."""
 
+import os
 from typing import Any
 
 import torch
@@ -18,6 +19,11 @@ def fall_back_to_cpu(args: Any) -> None:
         args.bf16 = bool(args.bf16)
     if args.use_cpu:
         args.dataloader_pin_memory = False
+        if args.deepspeed or os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true":
+            import deepspeed
+
+            # On a CPU it would first compile this, for minutes and with a C++ compiler. gloo does the same work.
+            deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
 
 
 def check_launch(trainer: Any) -> None:
