@@ -25,3 +25,12 @@ def checkpoint(request, checkpoints):
 @pytest.fixture
 def llada(checkpoints):
     return checkpoints["llada"]
+
+
+@pytest.fixture(scope="session")
+def outcomes(request, tmp_path_factory):
+    """Results of the cases in tests/distributed, in a folder that all pytest workers share."""
+    from tests.distributed.outcomes import Outcomes
+
+    base = tmp_path_factory.getbasetemp()
+    return Outcomes((base.parent if hasattr(request.config, "workerinput") else base) / "outcomes")

@@ -66,8 +66,8 @@ def process_count(settings: Mapping[str, Any]) -> int:
         if count < 1:
             raise PapoError(f"num_processes={count} must be at least 1.")
         return count
-    if (name := settings.get("accelerate_config")) is not None and (count := _read_config(name)[1].num_processes) > 0:
-        return count
+    if (name := settings.get("accelerate_config")) is not None and (own := _read_config(name)[1].num_processes) > 0:
+        return own
     return max(1, _gpus(settings))
 
 

@@ -228,12 +228,13 @@ class SafeCheckpoints:
     @contextlib.contextmanager
     def _saving_into(self, folder: Path, writes: _Writes) -> Iterator[None]:
         writers = [(torch, "save"), (self, "_save"), (self, "create_model_card"), (type(self.state), "save_to_json")]
+        if (storage := getattr(engine := self.model_wrapped, "checkpoint_engine", None)) is not None:  # DeepSpeed
+            writers += [(storage, "makedirs"), (engine, "_copy_recovery_script"), (engine, "_write_latest_tag")]
         with contextlib.ExitStack() as stack:
             stack.enter_context(patch.object(self, "_get_output_dir", lambda trial: str(folder)))
             stack.enter_context(patch.object(self, "_push_from_checkpoint", lambda _: None))
-            for owner, name in (*writers, (self.model_wrapped, "_write_latest_tag")):
-                if hasattr(owner, name):
-                    stack.enter_context(patch.object(owner, name, writes.held_back(getattr(owner, name))))
+            for owner, name in writers:
+                stack.enter_context(patch.object(owner, name, writes.held_back(getattr(owner, name))))
             yield
 
     def _publish(self, staged: Path, final: Path, progress: dict[str, Any]) -> None:

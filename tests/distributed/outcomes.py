@@ -1,0 +1,69 @@
+"""Each case's results on one process and on two, computed once however many tests and pytest workers ask."""
+
+import json
+
+import pytest
+import torch
+from filelock import FileLock
+
+from tests.distributed import worker
+from tests.distributed.interruptions import write_adapter
+from tests.distributed.launching import accelerate_launch, run
+from tests.tiny import FAMILIES, write_checkpoint
+
+_EVERYWHERE = ("update/", "own_noise", "sigterm", "best_model", "resume/from_an_adapter")
+_FAULTS = ("fault/raises_on_a_prediction", "fault/infinite_gradient", "fault/full_disk")
+# The beginnings of the names of the cases that each mode runs.
+MODES = {
+    "one": ("",),
+    "ddp": (*_EVERYWHERE, *_FAULTS),
+    "zero2": ("",),
+    "zero3": (*_EVERYWHERE, *_FAULTS, "resume/sync"),
+}
+
+
+def modes_of(case):
+    return [mode for mode, beginnings in MODES.items() if case.startswith(beginnings)]
+
+
+def runs_of(*cases):
+    """Parameters for a test of these cases in every mode that runs them."""
+    return pytest.mark.parametrize(("mode", "case"), [(mode, case) for case in cases for mode in modes_of(case)])
+
+
+class Outcomes:
+    def __init__(self, folder):
+        self.folder = folder
+        folder.mkdir(exist_ok=True)
+        self.models = json.loads(self._once("models", self._write_models))
+
+    def __call__(self, mode, case):
+        """A result for each process."""
+        folder = self.folder / mode
+        folder.mkdir(exist_ok=True)
+        if mode == "one":
+            log = self._once(f"one-{case.replace('/', '-')}", lambda: worker.run_case(folder, self.models, case) or "")
+        else:
+            log = self._once(mode, lambda: self._launch(mode))
+        files = [worker.result_file(folder, case, rank) for rank in range(1 if mode == "one" else 2)]
+        assert all(file.exists() for file in files), f"{case} did not finish under {mode}:\n{log[-6000:]}"
+        return [torch.load(file, weights_only=False) for file in files]
+
+    def _once(self, name, compute):
+        with FileLock(self.folder / f"{name}.lock"):
+            if not (file := self.folder / f"{name}.txt").exists():
+                text = "It raised, or ran out of time; see the first test that failed."
+                try:
+                    text = compute()
+                finally:
+                    file.write_text(text)
+            return file.read_text()
+
+    def _write_models(self):
+        models = {family: str(write_checkpoint(family, self.folder / family)) for family in FAMILIES}
+        return json.dumps(models | {"adapter": write_adapter(models["llada"], self.folder / "adapter")})
+
+    def _launch(self, mode):
+        cases = [case for case in worker.CASES if mode in modes_of(case)]
+        launch = accelerate_launch(mode, "--main_process_port", 0, "--module", worker.__name__)
+        return run(*launch, self.folder / mode, json.dumps(self.models), *cases)[1]

@@ -1,0 +1,48 @@
+import pytest
+
+from tests.distributed.updates import CASES, whole_weights
+from tests.tiny import largest_difference
+from trl_papo import load_model
+
+ENGINES = {"ddp": ("DistributedDataParallel", None), "zero2": ("DeepSpeedEngine", 2), "zero3": ("DeepSpeedEngine", 3)}
+each_mode = pytest.mark.parametrize("mode", ENGINES)
+
+
+@pytest.mark.parametrize("case", CASES)
+@each_mode
+def test_two_processes_give_the_one_process_update(outcomes, mode, case):
+    (alone,) = outcomes("one", f"update/{case}")
+    assert largest_difference(alone["start"], alone["end"]) > 1e-3
+    for shared in outcomes(mode, f"update/{case}"):
+        assert shared["engine"] == ENGINES[mode]
+        assert largest_difference(shared["end"], alone["end"]) < 1e-5
+        for name in ("reward", "process_reward", "grad_norm", "eval_reward"):
+            assert shared["log"][name] == pytest.approx(alone["log"][name], abs=1e-4), name
+
+
+@each_mode
+def test_a_process_whose_rollouts_end_early_stalls_nobody(outcomes, mode):
+    slow, early = outcomes(mode, "update/one_process_ends_early")
+    assert early["steps"] < slow["steps"]
+
+
+@each_mode
+def test_processes_share_prompts_and_differ_in_noise(outcomes, mode):
+    first, second = outcomes(mode, "own_noise")
+    assert first["prompts"] == second["prompts"]
+    assert len({tuple(tokens) for tokens in first["tokens"] + second["tokens"]}) == 4
+    assert first["evaluation"] == second["evaluation"]
+
+
+@pytest.mark.parametrize("case", ["lora", "full", "tied_head"])
+@each_mode
+def test_what_was_saved_opens_in_a_plain_process(outcomes, mode, case):
+    result = outcomes(mode, f"update/{case}")[0]
+    assert largest_difference(whole_weights(load_model(result["folder"])), result["end"]) == 0
+
+
+def test_the_first_ratio_is_one_in_bf16_under_zero2(outcomes):
+    for result in outcomes("zero2", "bf16"):
+        assert result["dtypes"] == {"torch.bfloat16"}
+        first, second, first_of_next_cycle = result["log_ratios"]
+        assert first == first_of_next_cycle == 0 < second

@@ -1,0 +1,167 @@
+"""Runs on fixed rollouts with SGD, whose update must not depend on how many processes share the batch."""
+
+import os
+from dataclasses import replace
+from unittest.mock import patch
+
+import torch
+from peft import LoraConfig
+from torch.nn.functional import pad
+from transformers import BertConfig, BertForSequenceClassification
+
+from tests.tiny import END_OF_TEXT, VOCABULARY, digits, favour, logged, make_trainer, prompts
+from trl_papo import DiffusionRolloutMixin
+from trl_papo.models import head
+from trl_papo.models.frame import left_pad
+from trl_papo.training.order import seeded_generator
+
+ROWS = 12  # three groups of four, so on two processes the middle group spans both
+
+
+class FixedRollouts(DiffusionRolloutMixin):
+    """Each row's noise follows from its place in the whole batch."""
+
+    def rollout(self, prompt_ids):
+        first, parts = self.accelerator.process_index * len(prompt_ids), []
+        for row, ids in enumerate(prompt_ids, first):
+            self._sampler.generator = seeded_generator(self.state.global_step, row)
+            parts.append(self.one_rollout(row, ids))
+        self._sampler.config = replace(self._sampler.config, temperature=0.0)  # finishing a state takes no noise
+        steps = max(part.entropy.shape[1] for part in parts)
+
+        def joined(name, fill=None):
+            tensors = [getattr(part, name) for part in parts]
+            return torch.cat(
+                [t if fill is None else pad(t, (0, 0, 0, steps - t.shape[1]), value=fill) for t in tensors]
+            )
+
+        ids, mask = left_pad(prompt_ids, END_OF_TEXT, "cpu")
+        per_row = {name: joined(name) for name in ("tokens", "commit_step", "steps")}
+        per_step = {"predictions": joined("predictions", 0), "entropy": joined("entropy", torch.nan)}
+        return replace(parts[0], prompt_ids=ids, prompt_mask=mask, **per_row, **per_step)
+
+    def one_rollout(self, row, ids):
+        return super().rollout([ids])
+
+
+class SecondHalfEndsEarly(FixedRollouts):
+    def one_rollout(self, row, ids):
+        output = self._sampler.model.get_output_embeddings()
+        with patch.object(output, "forward", output.forward):
+            favour(self._sampler.model, END_OF_TEXT, 6.0 * (row >= ROWS // 2))
+            return super().one_rollout(row, ids)
+
+
+LORA = {"lora": True}
+EARLY = {"rollout_mixin": f"{__name__}.SecondHalfEndsEarly"}
+CASES = {
+    "lora": LORA,
+    "full": {},
+    "groups_within_a_process": {**LORA, "num_generations": 3},
+    "clipped_gradient": {"max_grad_norm": 0.05, "learning_rate": 0.5},
+    "dapo": {**EARLY, "loss_type": "dapo", "scale_rewards": "batch"},
+    "activation_checkpointing": {**LORA, "activation_checkpointing": True},
+    "uneven_head_chunks": {**EARLY, "chunk_positions": 4, "activation_checkpointing": True},
+    "one_process_ends_early": {**LORA, **EARLY, "step_sampling": "per_group", "lookahead_steps": 2},
+    "diffu_grpo": {**LORA, "algorithm": "diffu_grpo"},
+    "unigrpo": {**LORA, "algorithm": "unigrpo"},
+    "sapo": {**LORA, "algorithm": "sapo"},
+    "reward_model": {**LORA, **EARLY, "reward_model": True},
+    "sync_ref_model": {"sync_ref_model": True, "ref_model_sync_steps": 1},
+    "evaluation": {**LORA, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True},
+    "block_diffusion": {**EARLY, "family": "sdar"},
+    "tied_head": {"family": "bert", "chunk_positions": 4},
+    "split_while_loading": {"zero3_init": True},
+}
+
+
+def whole_weights(model):
+    """The trained weights, also where ZeRO-3 has split them."""
+    trained = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
+    if not any(hasattr(weight, "ds_id") for weight in trained.values()):
+        return {name: weight.detach().clone() for name, weight in trained.items()}
+    import deepspeed
+
+    with deepspeed.zero.GatheredParameters(list(trained.values())):
+        return {name: weight.detach().clone() for name, weight in trained.items()}
+
+
+def processes():
+    return int(os.environ.get("WORLD_SIZE", 1))
+
+
+def lora_config():
+    torch.manual_seed(0)
+    return LoraConfig(r=4, lora_alpha=8)
+
+
+def _reward_model(tokenizer_folder):
+    torch.manual_seed(1)
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = BertConfig(
+        vocab_size=VOCABULARY, num_labels=1, initializer_range=0.3, name_or_path=tokenizer_folder, **sizes
+    )
+    return BertForSequenceClassification(config).eval()
+
+
+def run(name, models, folder):
+    settings = {
+        "rollout_mixin": f"{__name__}.FixedRollouts",
+        "per_device_train_batch_size": 3,
+        "per_device_eval_batch_size": 4 // processes(),
+        "gradient_accumulation_steps": ROWS // 3 // processes(),
+        "optim": "sgd",
+        "learning_rate": 0.1,
+        "max_grad_norm": 0.0,
+        "beta": 0.1,
+        "max_steps": 3,
+        **CASES[name],
+    }
+    model = models[settings.pop("family", "llada")]
+    rewards = [digits, _reward_model(model)] if settings.pop("reward_model", False) else digits
+    if "eval_steps" in settings:
+        settings["eval_dataset"] = prompts(2)
+    zero3_init = settings.pop("zero3_init", False) and os.environ.get("ACCELERATE_DEEPSPEED_ZERO_STAGE") == "3"
+    with (
+        patch.object(head, "CHUNK_ELEMENTS", settings.pop("chunk_positions", 1000) * VOCABULARY),
+        patch.dict(os.environ, {"ACCELERATE_DEEPSPEED_ZERO3_INIT": str(zero3_init)}),
+    ):
+        peft_config = lora_config() if settings.pop("lora", False) else None
+        trainer = make_trainer(model, folder, rewards, peft_config=peft_config, **settings)
+        start = whole_weights(trainer.model)
+        trainer.train()
+    trainer.save_model()
+    return {
+        "start": start,
+        "end": whole_weights(trainer.model),
+        "log": {key: logged(trainer, key) for key in ("reward", "process_reward", "kl", "grad_norm", "eval_reward")},
+        "steps": int(trainer._trajectory.steps.max()),
+        "engine": (type(trainer.model_wrapped).__name__, trainer._resume_layout()["zero_stage"]),
+        "folder": str(folder),
+    }
+
+
+def own_noise(models, folder):
+    """The real rollouts, of one group over all processes, and an evaluation after training."""
+    sizes = dict.fromkeys(("per_device_train_batch_size", "per_device_eval_batch_size"), 4 // processes())
+    trainer = make_trainer(models["llada"], folder, peft_config=lora_config(), eval_dataset=prompts(2), **sizes)
+    trainer.train()
+    rollouts = {"prompts": trainer._trajectory.prompt_ids.tolist(), "tokens": trainer._trajectory.tokens.tolist()}
+    return rollouts | {"evaluation": trainer.evaluate()["eval_reward"]}
+
+
+def bf16(models, folder):
+    settings = {"peft_config": lora_config(), "bf16": True, "beta": 0.1, "max_steps": 3}
+    trainer = make_trainer(models["llada"], folder, **settings)
+    scores, gaps = trainer._get_per_token_logps_and_entropies, []
+
+    def recording(*args, **kwargs):
+        result = scores(*args, **kwargs)
+        if result[0] is not None:
+            old = trainer._cycle.micro_batch(trainer._step % 2, 4)["old_per_token_logps"]
+            gaps.append(float((result[0].detach() - old).abs().max()))
+        return result
+
+    trainer._get_per_token_logps_and_entropies = recording
+    trainer.train()
+    return {"log_ratios": gaps, "dtypes": {str(weight.dtype) for weight in trainer.model.parameters()}}
