@@ -124,3 +124,17 @@ def run(name, models, folder):
         trainer.accelerator.wait_for_everyone()
         result |= {"last": last_complete_checkpoint(folder), "files": sorted(os.listdir(folder))}
     return result | {"warnings": [str(warning.message) for warning in caught]}
+
+
+def wrong_launches(models, folder):
+    """The errors of two launches that only several processes can have."""
+    own_config = {"zero_optimization": {"stage": 2}, "gradient_accumulation_steps": "auto", "train_batch_size": "auto"}
+    own_config["train_micro_batch_size_per_gpu"] = "auto"
+    errors = []
+    for output_dir, settings in ((folder / os.environ["RANK"], {}), (folder, {"deepspeed": own_config})):
+        with patch.dict(os.environ, {"ACCELERATE_CONFIG_DS_FIELDS": ""}):
+            try:
+                trainer_for(models, output_dir, max_steps=1, max_grad_norm=0.2, **settings).train()
+            except PapoError as error:
+                errors.append(str(error))
+    return errors

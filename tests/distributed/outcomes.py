@@ -11,14 +11,18 @@ from tests.distributed.interruptions import write_adapter
 from tests.distributed.launching import accelerate_launch, run
 from tests.tiny import FAMILIES, write_checkpoint
 
-_EVERYWHERE = ("update/", "own_noise", "sigterm", "best_model", "resume/from_an_adapter")
-_FAULTS = ("fault/raises_on_a_prediction", "fault/infinite_gradient", "fault/full_disk")
-# The beginnings of the names of the cases that each mode runs.
+_UPDATES = ("lora", "full", "activation", "uneven", "one_process", "evaluation", "tied_head", "sync", "reward_model")
+_EVERYWHERE = (
+    *(f"update/{name}" for name in _UPDATES),
+    *("own_noise", "best_model", "resume/from_an_adapter"),
+    *("fault/raises_on_a_prediction", "fault/infinite_gradient", "fault/full_disk"),
+)
+# The beginnings of the names of the cases that each mode runs. DDP and ZeRO-3 leave out what they have no part in.
 MODES = {
     "one": ("",),
-    "ddp": (*_EVERYWHERE, *_FAULTS),
+    "ddp": (*_EVERYWHERE, "update/dapo", "sigterm"),
     "zero2": ("",),
-    "zero3": (*_EVERYWHERE, *_FAULTS, "resume/sync"),
+    "zero3": (*_EVERYWHERE, "update/sapo", "update/split", "resume/sync"),
 }
 
 

@@ -173,3 +173,22 @@ def test_two_launchers_joined_over_loopback_train_as_two_machines(command, tmp_p
             assert status == 0, output
     assert saved_layout(tmp_path) == (2, 2)
     assert json.loads((tmp_path / "run/trainer_state.json").read_text())["global_step"] == 2
+
+
+def test_separate_output_folders_and_a_deepspeed_config_that_clips_otherwise_are_refused(outcomes):
+    for unshared, unclipped in outcomes("zero2", "wrong_launches"):
+        assert "file system that all machines share" in unshared
+        assert "max_grad_norm=0.2, but DeepSpeed would use" in unclipped
+
+
+def test_a_worker_ends_when_its_launcher_is_killed():
+    worker = "import time, trl_papo.cli.launch as l; l.relaunch('train', [], {}); print(1); time.sleep(60)"
+    launcher = (
+        "import os, subprocess, sys; "
+        f"os.environ.update(LOCAL_RANK='0', {launch._LAUNCHER_PID}=str(os.getpid())); "
+        f"subprocess.run([sys.executable, '-u', '-c', {worker!r}])"
+    )
+    with started("-c", launcher) as process:
+        assert process.stdout.readline() == "1\n"
+        process.kill()
+        process.communicate(timeout=30)  # the pipe closes only once the worker has gone too

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.distributed.outcomes import modes_of
 from tests.distributed.updates import CASES, whole_weights
 from tests.tiny import largest_difference
 from trl_papo import load_model
@@ -8,8 +9,9 @@ ENGINES = {"ddp": ("DistributedDataParallel", None), "zero2": ("DeepSpeedEngine"
 each_mode = pytest.mark.parametrize("mode", ENGINES)
 
 
-@pytest.mark.parametrize("case", CASES)
-@each_mode
+@pytest.mark.parametrize(
+    ("mode", "case"), [(mode, case) for mode in ENGINES for case in CASES if mode in modes_of(f"update/{case}")]
+)
 def test_two_processes_give_the_one_process_update(outcomes, mode, case):
     (alone,) = outcomes("one", f"update/{case}")
     assert largest_difference(alone["start"], alone["end"]) > 1e-3

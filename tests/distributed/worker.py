@@ -20,6 +20,7 @@ CASES = {
     "lower_learning_rate": interruptions.lower_learning_rate,
     "sigterm": interruptions.sigterm,
     "best_model": interruptions.best_model,
+    "wrong_launches": faults.wrong_launches,
 }
 
 
