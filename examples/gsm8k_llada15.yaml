@@ -1,10 +1,10 @@
 # PAPO on GSM8K with LLaDA-1.5. For its other tasks, add --task.
 #   trl-papo train --config gsm8k_llada15
-model_name_or_path: GSAI - ML / LLaDA - 1.5
+model_name_or_path: GSAI-ML/LLaDA-1.5
 dtype: bfloat16
 bf16: true
 task: gsm8k
-output_dir: runs / gsm8k_llada15
+output_dir: runs/gsm8k_llada15
 
 # From the paper (Appendix A.2), for eight GPUs. Add `load_in_4bit: true` for a 4-bit base.
 use_peft: true

@@ -10,11 +10,10 @@ from trl_papo.terminal import printable
 
 _NOTICES = {
     "bitsandbytes.backends.cpu.ops": "Failed to load CPU gemm_4bit_forward",
-    "kernels.utils": "Skipping publisher trust check",
+    "kernels._internals.hf_hub": "Skipping publisher trust check",
     "DeepSpeed": "Setting accelerator to CPU",
     "transformers.generation.configuration_utils": "The following generation flags are not valid",
     "transformers.trainer_utils": "The tokenizer has new PAD/BOS/EOS tokens",
-    "transformers.configuration_utils": "`torch_dtype` is deprecated",
 }
 
 

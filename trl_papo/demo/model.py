@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
-from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
+from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
@@ -12,15 +12,16 @@ from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
 _SPECIAL = ("<|unknown|>", "<|endoftext|>", "<|mdm_mask|>")
 
 
-def write_model(folder: Path, words: Sequence[str], seed: int, width: int = 64, layers: int = 3) -> int:
+def write_model(
+    folder: Path, words: Sequence[str], seed: int, width: int = 64, layers: int = 3, length: int = 64
+) -> int:
     """Save a checkpoint whose tokens are `words`, matched longest first. Returns its number of parameters."""
     unknown, end, mask = _SPECIAL
     vocabulary = {word: index for index, word in enumerate([*words, *_SPECIAL])}
-    core = Tokenizer(models.WordLevel(vocabulary, unk_token=unknown))
-    pattern = "|".join("".join(f"\\x{{{ord(c):x}}}" for c in word) for word in sorted(words, key=len, reverse=True))
-    core.pre_tokenizer = pre_tokenizers.Sequence(
-        [pre_tokenizers.WhitespaceSplit(), pre_tokenizers.Split(Regex(pattern), "isolated")]
+    core = Tokenizer(
+        models.WordPiece(vocabulary, unk_token=unknown, continuing_subword_prefix="", max_input_chars_per_word=4096)
     )
+    core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     core.decoder = decoders.Fuse()
     named = {"unk_token": unknown, "eos_token": end, "pad_token": end, "mask_token": mask}
     PreTrainedTokenizerFast(tokenizer_object=core, **named).save_pretrained(folder)
@@ -31,7 +32,7 @@ def write_model(folder: Path, words: Sequence[str], seed: int, width: int = 64, 
         n_heads=4,
         mlp_hidden_size=3 * width,
         vocab_size=len(vocabulary),
-        max_sequence_length=64,
+        max_sequence_length=length,
         rope_theta=100.0,  # positions matter in so short a sequence
         init_std=0.05,
         mask_token_id=vocabulary[mask],

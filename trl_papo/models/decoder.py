@@ -1,12 +1,7 @@
-"""What LLaDA, SDAR and Dream share: a Llama-style stack of transformers' layers under a non-causal mask.
-
-The layers are wired here, not by transformers' own `forward`, for three things that it cannot do: write a cache at any
-column, skip the last layer at positions that nobody reads, and apply rotary embeddings in float32.
-"""
+"""What LLaDA, SDAR and Dream share: a stack of layers under a non-causal mask, loaded by the Auto classes."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -20,10 +15,7 @@ from transformers import (
     PreTrainedConfig,
     PreTrainedModel,
 )
-from transformers.integrations.sdpa_attention import sdpa_attention_forward
-from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.modeling_outputs import MaskedLMOutput
-from transformers.models.llama.modeling_llama import eager_attention_forward
 
 from trl_papo.errors import PapoError
 from trl_papo.models.cache import KVCache
@@ -31,65 +23,18 @@ from trl_papo.models.family import Family, family_of
 from trl_papo.models.frame import Frame, Selection, positions_of
 from trl_papo.models.tokens import remember_special_tokens
 
-
-@dataclass(frozen=True)
-class LayerParts:
-    """A layer's modules under common names. The layer itself holds them under its family's published names."""
-
-    attention: Any  # has q_proj, k_proj, v_proj, head_dim, num_key_value_groups, config, and may have q_norm, k_norm
-    attention_norm: nn.Module
-    attention_out: nn.Module
-    mlp_norm: nn.Module
-    mlp: Callable[[Tensor], Tensor]
+_LOADING_PROBLEMS = {
+    "missing_keys": "lacks",
+    "unexpected_keys": "has no place for",
+    "mismatched_keys": "has another shape than its config for",
+}
 
 
-def _rotate(heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-    """Rotary embedding of (rows, columns, heads, size). `sin` already carries the sign of each half."""
-    wide = heads.to(cos.dtype)
-    swapped = wide.roll(wide.shape[-1] // 2, dims=-1)
-    return torch.addcmul(wide * cos[:, :, None], swapped, sin[:, :, None]).to(heads.dtype)
-
-
-class DecoderLayer(GradientCheckpointingLayer):
-    index: int
-
-    def parts(self) -> LayerParts:
-        raise NotImplementedError
-
-    def forward(
-        self,
-        hidden: Tensor,
-        cos: Tensor,
-        sin: Tensor,
-        mask: Tensor | None,
-        cache: KVCache | None,
-        read: Selection | None,
-    ) -> Tensor:
-        """(rows, columns, d), or (read, d) when `read` is given: all columns still give keys and values."""
-        parts = self.parts()
-        attention = parts.attention
-
-        def heads(projection: nn.Module, states: Tensor, norm: str) -> Tensor:
-            split = projection(states).unflatten(-1, (-1, attention.head_dim))
-            return getattr(attention, norm)(split) if hasattr(attention, norm) else split
-
-        normed = parts.attention_norm(hidden)
-        values = attention.v_proj(normed).unflatten(-1, (-1, attention.head_dim)).transpose(1, 2)
-        keys = _rotate(heads(attention.k_proj, normed, "k_norm"), cos, sin).transpose(1, 2).to(values.dtype)
-        if cache is not None:
-            keys, values = cache.update(self.index, keys, values)
-        if read is not None:
-            hidden, normed, cos, sin = map(read.gather, (hidden, normed, cos, sin))
-            if mask is not None and mask.shape[2] > 1:
-                mask = read.gather(mask[:, 0])[:, None]
-        queries = _rotate(heads(attention.q_proj, normed, "q_norm"), cos, sin).transpose(1, 2).to(values.dtype)
-        attend = eager_attention_forward if attention.config._attn_implementation == "eager" else sdpa_attention_forward
-        mixed, _ = attend(attention, queries, keys, values, mask, scaling=attention.head_dim**-0.5, is_causal=False)
-        mixed = mixed.flatten(2)
-        if read is not None:
-            hidden, mixed = read.flatten(hidden), read.flatten(mixed)
-        hidden = hidden + parts.attention_out(mixed)
-        return hidden + parts.mlp(parts.mlp_norm(hidden))
+def _with_usable_attention(kwargs: dict[str, Any]) -> dict[str, Any]:
+    if (asked := kwargs.get("attn_implementation")) in (None, "eager", "sdpa"):
+        return kwargs
+    warnings.warn(f"attn_implementation={asked!r} cannot take a diffusion mask; using 'sdpa'.", stacklevel=3)
+    return {**kwargs, "attn_implementation": "sdpa"}
 
 
 class DecoderConfig(PreTrainedConfig):
@@ -105,9 +50,12 @@ class DecoderConfig(PreTrainedConfig):
                     f"This {self.model_type} checkpoint has {key}={kwargs[key]!r}; only {values[0]!r} is implemented."
                 )
         kwargs.pop("rope_scaling", None)
-        if kwargs.get("attn_implementation") not in ("eager", "sdpa"):
-            kwargs.pop("attn_implementation", None)
         super().__post_init__(**kwargs)
+
+    @classmethod
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+        published = {key: value for key, value in config_dict.items() if key != "attn_implementation"}
+        return super().from_dict(published, **_with_usable_attention(kwargs))
 
     def to_diff_dict(self) -> dict[str, Any]:
         saved = super().to_diff_dict()
@@ -140,11 +88,10 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
 
     @classmethod
     def from_pretrained(cls, path: Any, *args: Any, output_loading_info: bool = False, **kwargs: Any) -> Any:
-        if (asked := kwargs.get("attn_implementation")) not in (None, "eager", "sdpa"):
-            warnings.warn(f"attn_implementation={asked!r} cannot take a diffusion mask; using 'sdpa'.", stacklevel=2)
-            kwargs["attn_implementation"] = "sdpa"
-        model, info = super().from_pretrained(path, *args, output_loading_info=True, **kwargs)
-        for kind, problem in (("missing_keys", "lacks"), ("unexpected_keys", "has no place for")):
+        options = {**_with_usable_attention(kwargs), "output_loading_info": True, "ignore_mismatched_sizes": True}
+        model, info = super().from_pretrained(path, *args, **options)
+        info["mismatched_keys"] = {name for name, *_ in info["mismatched_keys"]}
+        for kind, problem in _LOADING_PROBLEMS.items():
             if names := sorted(info[kind]):
                 raise PapoError(
                     f"{path} is not in {cls.__name__}'s layout: it {problem} {len(names)} weights, such as {names[0]}."
@@ -192,8 +139,11 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         for name in ("labels", "past_key_values", "output_attentions", "output_hidden_states"):
             if kwargs.get(name) is not None and kwargs[name] is not False:
                 raise PapoError(f"{type(self).__name__}.forward returns logits only and does not take `{name}`.")
-        given = input_ids if inputs_embeds is None else inputs_embeds[..., 0]
-        if given is None:
+        if inputs_embeds is not None:
+            given = inputs_embeds[..., 0]
+        elif input_ids is not None:
+            given = input_ids
+        else:
             raise PapoError("Pass input_ids or inputs_embeds.")
         real = torch.ones_like(given, dtype=torch.bool)
         if attention_mask is not None and attention_mask.dim() == 2:

@@ -24,6 +24,7 @@ def _forward_replaced(module: nn.Module, forward: Callable[..., Any]) -> Iterato
             module.forward = own
 
 
+@torch.compiler.disable  # the number of positions changes with every call
 def over_logits(
     head: nn.Module, vocabulary: int, reduce: Callable[..., tuple[Tensor, ...]], hidden: Tensor, *per_position: Tensor
 ) -> tuple[Tensor, ...]:

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
-from trl_papo.models.decoder import DecoderConfig, DecoderFamily, DecoderLayer, DecoderModel, LayerParts
+from trl_papo.models.decoder import DecoderConfig, DecoderFamily, DecoderModel
+from trl_papo.models.layer import DecoderLayer, LayerParts
 
 
 class LLaDAConfig(DecoderConfig):

@@ -61,6 +61,7 @@ class Checkpoint:
                 "Was it saved with another head?"
             )
         self.family.check(model)
+        keep_4bit_trainable(model)
         if self.adapter is not None or not hasattr(model, "_papo_read_tokenizer"):
             with contextlib.suppress(PapoError):  # a folder that we saved has the ids in its configs
                 remember_special_tokens(model, self.tokenizer())
@@ -69,6 +70,13 @@ class Checkpoint:
         if (block_length := getattr(self.family.config, "block_length", None)) is not None:
             family_of(model.config).remember_block_length(block_length)
         return load_adapter(model, self.adapter, **self.options)
+
+
+def keep_4bit_trainable(model: Any) -> None:
+    """On some CPUs, bitsandbytes repacks 4-bit weights for good at the first pass in eval mode, as rollouts are."""
+    for module in model.modules():
+        if hasattr(module, "support_avx512bf16_for_cpu"):
+            module.support_avx512bf16_for_cpu = False
 
 
 def _base_options(options: dict[str, Any], adapter: str | None) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 from torch import nn
 from transformers.models.qwen2.modeling_qwen2 import Qwen2MLP, Qwen2RMSNorm
 
-from trl_papo.models.decoder import DecoderConfig, DecoderLayer, DecoderModel, LayerParts
+from trl_papo.models.decoder import DecoderConfig, DecoderModel
+from trl_papo.models.layer import DecoderLayer, LayerParts
 
 
 class QwenLayoutConfig(DecoderConfig):

@@ -93,6 +93,8 @@ def remember_special_tokens(model: Any, tokenizer: Any = None, **kwargs: Any) ->
         ends = _ids(tokenizer.eos_token_id, generation.eos_token_id, _end_of_turn(tokenizer))
         generation.eos_token_id = ends or None
         generation._from_model_config = False  # or transformers rebuilds it from the model's config
+    if not model.can_generate() and _end_of_turn(tokenizer) is not None:  # such a model saves no generation config
+        model.config.eos_token_id = _ids(tokenizer.eos_token_id, model.config.eos_token_id, _end_of_turn(tokenizer))
 
 
 def special_tokens(model: Any, mask_token_id: int | None = None) -> SpecialTokens:

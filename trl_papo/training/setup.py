@@ -18,7 +18,7 @@ from transformers import GenerationConfig, PreTrainedTokenizerBase
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens, family_of, load_model, load_tokenizer
 from trl_papo.models.adapters import base_of, new_adapter_config, save_block_length_too
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.loading import Checkpoint, keep_4bit_trainable
 from trl_papo.models.policy import RoutedForward
 from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
 from trl_papo.sampling import SamplingConfig
@@ -89,8 +89,8 @@ def plan_run(model: Any, args: Any, tokenizer: Any, train_dataset: Any, eval_dat
     sampling = SamplingConfig.shared_with(args).resolved(family)
     if args.process_reward_start_step >= (sampling.diffusion_steps or 0) and sampling.confidence_threshold is None:
         raise PapoError(
-            f"process_reward_start_step={args.process_reward_start_step} is past the last of {sampling.diffusion_steps} "
-            "denoising steps, so every process reward would be zero; lower it."
+            f"process_reward_start_step={args.process_reward_start_step} is past the last of "
+            f"{sampling.diffusion_steps} denoising steps, so every process reward would be zero; lower it."
         )
 
     if not isinstance(train_dataset, Dataset | IterableDataset):
@@ -129,6 +129,7 @@ def prepare_model(model: Any, plan: Plan, args: Any, quantization_config: Any, p
     remember_special_tokens(base, plan.tokenizer)
     base.config.mask_token_id = plan.special.mask
     family_of(base.config).remember_block_length(plan.sampling.block_length or 0)
+    keep_4bit_trainable(base)
     route_forward(base)
     return model, new_adapter_config(model, peft_config)
 

@@ -1,0 +1,42 @@
+"""Greedy denoising of one prompt, written out slowly on the model's plain forward pass."""
+
+import torch
+
+from tests.tiny import MASK, STOPS
+
+
+def logits_of(model, prompt, canvas, cfg_scale=0.0):
+    """The logits that predict each canvas position."""
+
+    def run(ids):
+        logits = model(torch.tensor([ids + canvas])).logits[0]
+        shift = int(model.config.model_type == "Dream")
+        return logits[len(ids) - shift : len(logits) - shift]
+
+    conditional = run(prompt)
+    if not cfg_scale:
+        return conditional
+    unconditional = run([MASK] * len(prompt))
+    return unconditional + (cfg_scale + 1) * (conditional - unconditional)
+
+
+def cut(tokens):
+    return next((tokens[: i + 1] for i, token in enumerate(tokens) if token in STOPS), tokens)
+
+
+@torch.no_grad()
+def denoise(model, prompt, length, block, per_step, cfg_scale=0.0, threshold=None):
+    """Every state that the model sees, and the completion. It never ends early and caches nothing."""
+    first = -(len(prompt) % block) if model.config.model_type == "sdar" else 0
+    starts = range(first, length, block)
+    canvas, states = [MASK] * (starts[-1] + block if model.config.model_type == "sdar" else length), []
+    for start in starts:
+        while open_ := [k for k in range(max(0, start), min(start + block, len(canvas))) if canvas[k] == MASK]:
+            states.append(list(canvas))
+            probs = logits_of(model, prompt, canvas, cfg_scale).softmax(-1)
+            probs[:, MASK] = 0
+            ranked = sorted(open_, key=lambda k: -probs[k].max())
+            for rank, k in enumerate(ranked):
+                if rank < per_step or (threshold is not None and probs[k].max() >= threshold):
+                    canvas[k] = int(probs[k].argmax())
+    return states, cut(canvas[:length])
