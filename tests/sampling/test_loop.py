@@ -193,8 +193,8 @@ def test_every_schedule_commits_the_whole_canvas_in_exactly_its_steps():
 
 
 def draw(logits, count=20000, filtered_confidence=False, **settings):
-    uniform = torch.rand(count, generator=torch.Generator().manual_seed(0))
-    uniform[:2] = torch.tensor([0.0, 1 - 2**-24])
+    uniform = torch.rand(count, 2, generator=torch.Generator().manual_seed(0))
+    uniform[:2] = torch.tensor([[0.0], [1 - 2**-24]])
     logits = torch.tensor(logits).log().repeat(count, 1)
     config = SamplingConfig(**settings)
     return predict_tokens(logits, uniform, config=config, mask_id=0, filtered_confidence=filtered_confidence)
@@ -222,6 +222,13 @@ def test_tokens_follow_the_distribution_and_are_never_the_mask(settings, weights
     torch.testing.assert_close(entropy[0], tempered.entropy())
 
 
+def test_a_large_vocabulary_is_sampled_rightly_even_when_the_mask_takes_all_the_probability():
+    probs = torch.zeros(1000).index_put_((torch.tensor([5, 127, 128, 600, 999]),), torch.tensor([1.0, 2, 3, 1, 3]))
+    tokens, _, entropy = draw([1e38, *(probs[1:] * 1e-30 + 1e-44).tolist()], temperature=1.0)
+    torch.testing.assert_close(tokens.bincount(minlength=1000) / len(tokens), probs / 10, atol=0.012, rtol=0)
+    assert 0 <= entropy.min() <= entropy.max() < 1e-6
+
+
 def test_sdars_confidence_is_taken_after_filtering():
     tokens, confidence, _ = draw([0.5, 0.3, 0.1, 0.06, 0.04], 50, True, temperature=1.0, top_k=2)
     torch.testing.assert_close(confidence, torch.where(tokens == 1, 0.75, 0.25))
@@ -241,7 +248,7 @@ def test_stop_tokens_can_be_committed_last(llada, temperature):
         config = SamplingConfig(
             max_completion_length=8, diffusion_steps=8, temperature=temperature, stop_tokens_last=last
         )
-        sampler = Sampler(stopping_model(llada), config, torch.Generator().manual_seed(0))
+        sampler = Sampler(favour(load_model(llada), END_OF_TURN, 2.5), config, torch.Generator().manual_seed(0))
         trajectory = sampler.rollout(PROMPTS * 4, whole_canvas=True)
         stop = torch.isin(trajectory.predictions, torch.tensor(STOPS))
         now = trajectory.commit_step[:, None] - torch.arange(8)[:, None]

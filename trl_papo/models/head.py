@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-# Logits in one chunk: 128 MiB in float32, or 265 positions of LLaDA's vocabulary, which still keeps a GPU busy.
-CHUNK_ELEMENTS = 2**25
+# Logits in one chunk: 64 MiB in float32, or 132 positions of LLaDA's vocabulary.
+CHUNK_ELEMENTS = 2**24
 
 
 @contextmanager

@@ -32,7 +32,6 @@ class States:
 
 
 def token_entropy(log_probs: Tensor) -> Tensor:
-    """The inner sum of Eq. 6, over the last dimension."""
     return -(log_probs.exp() * log_probs).sum(dim=-1)
 
 

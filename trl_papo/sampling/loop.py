@@ -126,9 +126,9 @@ class Denoiser:
             self.policy.keep_cached_rows(self.cache, place, len(first))
         return hidden
 
-    def _uniform(self, like: Tensor) -> Tensor:
+    def _uniform(self, *shape: int) -> Tensor:
         """Noise for every row, running or not, so that one row's leaving changes no other's."""
-        return torch.rand(like.shape, generator=self.generator, device=like.device)
+        return torch.rand(shape, generator=self.generator, device=self.tokens.device)
 
     def _predict(self, block: Block, working: Tensor, opening: bool) -> None:
         fed, stop = self._columns(block, opening)
@@ -138,7 +138,7 @@ class Denoiser:
 
     def _sample(self, hidden: Tensor, read: Tensor) -> None:
         where = true_indices(read.flatten(), len(hidden))
-        uniform = self._uniform(read).flatten()[where] if self.config.temperature else where
+        uniform = self._uniform(read.numel(), 2)[where] if self.config.temperature else where
         predict = partial(
             predict_tokens,
             config=self.config,
@@ -153,7 +153,7 @@ class Denoiser:
         columns = slice(block.start, block.stop)
         priority = self.confidence[:, columns].nan_to_num(0.0)
         if self.config.remasking == "random":
-            priority = self._uniform(priority)
+            priority = self._uniform(*priority.shape)
         if self.config.stop_tokens_last:  # below every probability, yet still in order among themselves
             priority = priority - 2.0 * is_stop(self.guess[:, columns], self.stop_ids)
         return priority

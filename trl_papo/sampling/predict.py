@@ -1,21 +1,41 @@
-"""From logits to a token, its confidence and the entropy, at each masked position."""
+"""From logits to a token, its confidence and the entropy, at each masked position.
+
+This runs on every masked position at every step, so it works in place and holds two copies of a chunk's logits at most.
+"""
 
 import torch
 from torch import Tensor
 
-from trl_papo.models.policy import token_entropy
 from trl_papo.sampling.config import SamplingConfig
 
+_GROUP = 128  # tokens whose weights are summed before the first of two draws
+_EXCLUDED = -1e30  # has weight 0, and unlike -inf it can be multiplied by that
 
-def _truncate(logits: Tensor, top_k: int | None, top_p: float) -> Tensor:
-    if top_k and top_k < logits.shape[-1]:
-        logits = logits.masked_fill(logits < logits.topk(top_k).values[:, -1:], -torch.inf)
+
+def _truncate(weights: Tensor, top_k: int | None, top_p: float) -> None:
+    if top_k and top_k < weights.shape[-1]:
+        weights.masked_fill_(weights < weights.topk(top_k).values[:, -1:], 0.0)
     if top_p < 1:
-        ranked = logits.sort(descending=True).values
-        probs = ranked.softmax(dim=-1)
-        last = (probs.cumsum(dim=-1) - probs < top_p).sum(dim=-1, keepdim=True) - 1
-        logits = logits.masked_fill(logits < ranked.gather(-1, last.clamp(min=0)), -torch.inf)
-    return logits
+        ranked = weights.sort(descending=True).values
+        cumulative = ranked.cumsum(dim=-1)
+        last = (cumulative < top_p * cumulative[:, -1:]).sum(dim=-1, keepdim=True)
+        weights.masked_fill_(weights < ranked.gather(-1, last), 0.0)
+
+
+def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
+    """An index for each row, in proportion to its weight, by inverting the cumulative distribution: (rows, 1)."""
+    cumulative = weights.cumsum(dim=-1)
+    index = torch.searchsorted(cumulative, uniform * cumulative[:, -1:], right=True).clamp_(max=weights.shape[-1] - 1)
+    # Rounding in the running sum can land on a weight of 0, such as the mask token's.
+    return torch.where(weights.gather(-1, index) > 0, index, weights.argmax(dim=-1, keepdim=True))
+
+
+def _draw(weights: Tensor, uniform: Tensor) -> Tensor:
+    """A group of tokens, then one of that group. Two short running sums are quicker, and round less, than a long one."""
+    grouped = weights.unflatten(-1, (-1, _GROUP))
+    group = _invert(grouped.sum(dim=-1), uniform[:, :1])
+    within = grouped.gather(1, group[..., None].expand(-1, -1, _GROUP))[:, 0]
+    return group * _GROUP + _invert(within, uniform[:, 1:])
 
 
 def predict_tokens(
@@ -23,27 +43,40 @@ def predict_tokens(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Tokens, confidences and entropies for (positions, vocabulary) float32 logits, which it overwrites.
 
-    A token is drawn by inverting the cumulative distribution at `uniform` (positions,). That takes one random number a
-    position, where Gumbel noise takes one for every logit and is known to sample too narrowly in float32.
+    A draw takes the two random numbers in `uniform` (positions, 2), where Gumbel noise takes one for every logit.
+    The mask token is never drawn, but it counts in the confidence and the entropy, as it does in a log-probability.
     """
-    log_probs = logits.log_softmax(dim=-1)
-    if config.temperature == 0:
-        entropy = token_entropy(log_probs)
-        logits[:, mask_id] = -torch.inf
-        tokens = logits.argmax(dim=-1, keepdim=True)
-        return tokens[:, 0], log_probs.gather(-1, tokens)[:, 0].exp(), entropy
+    temperature, vocabulary = config.temperature or 1.0, logits.shape[1]
+    mask_logit = logits[:, mask_id].clone()
+    logits[:, mask_id] = _EXCLUDED
+    top = logits.amax(dim=-1, keepdim=True)
+    best = logits.argmax(dim=-1) if config.temperature == 0 else None
+    logits -= top
+    mask_logit -= top[:, 0]
 
-    normaliser = logits[:, :1] - log_probs[:, :1]  # of the raw softmax
-    del log_probs
-    logits /= config.temperature
-    entropy = token_entropy(logits.log_softmax(dim=-1))
-    logits[:, mask_id] = -torch.inf
-    probs = _truncate(logits, config.top_k, config.top_p).softmax(dim=-1)
-    cumulative = probs.cumsum(dim=-1)
-    tokens = torch.searchsorted(cumulative, uniform[:, None] * cumulative[:, -1:], right=True)
-    tokens = tokens.clamp_(max=probs.shape[-1] - 1)
-    # Rounding in the running sum can land on a token of probability 0, such as the mask.
-    tokens = torch.where(probs.gather(-1, tokens) > 0, tokens, probs.argmax(dim=-1, keepdim=True))
-    if filtered_confidence:
-        return tokens[:, 0], probs.gather(-1, tokens)[:, 0], entropy
-    return tokens[:, 0], (logits.gather(-1, tokens) * config.temperature - normaliser)[:, 0].exp(), entropy
+    padded = logits.new_empty((len(logits), -(-vocabulary // _GROUP) * _GROUP))
+    padded[:, vocabulary:] = 0
+    weights = torch.exp(logits, out=padded[:, :vocabulary])
+    total = weights.sum(dim=-1)
+    raw_normaliser = torch.logaddexp(total.log(), mask_logit)
+    if temperature != 1:
+        logits /= temperature
+        logits[:, mask_id] = _EXCLUDED
+        mask_logit /= temperature
+        total = torch.exp(logits, out=weights).sum(dim=-1)
+
+    # H = log Z - E[logit] over the other tokens; then the mask token joins them, with its probability.
+    others = total.log() - logits.mul_(weights).sum(dim=-1) / total
+    odds = mask_logit - total.log()
+    is_mask, is_other = odds.sigmoid(), (-odds).sigmoid()
+    entropy = is_other * others + torch.special.entr(is_mask) + torch.special.entr(is_other)
+
+    if best is not None:
+        return best, (-raw_normaliser).exp(), entropy
+    _truncate(padded, config.top_k, config.top_p)
+    tokens = _draw(padded, uniform)
+    weight = padded.gather(-1, tokens)[:, 0]
+    confidence = (
+        weight / padded.sum(dim=-1) if filtered_confidence else (temperature * weight.log() - raw_normaliser).exp()
+    )
+    return tokens[:, 0].clamp_(max=vocabulary - 1), confidence, entropy

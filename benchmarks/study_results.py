@@ -1,0 +1,71 @@
+"""The study's tables and plot."""
+
+from statistics import fmean, stdev
+
+from matplotlib.figure import Figure
+
+_T_95 = 2.776  # Student's t for five seeds
+
+
+def _margin(values):
+    return _T_95 * stdev(values) / len(values) ** 0.5
+
+
+def _percent(values, sign=""):
+    return f"{100 * fmean(values):{sign}.1f} ± {100 * _margin(values):.1f}"
+
+
+def _finals(runs):
+    return [run["curve"][-1]["accuracy"] for run in runs]
+
+
+def _seconds(runs):
+    return fmean(run["curve"][-1]["seconds"] for run in runs)
+
+
+def _plot(file, starts, runs, methods):
+    figure = Figure(figsize=(10, 7), layout="constrained")
+    for row, (task, start) in zip(figure.subplots(len(starts), 2, sharey="row"), starts.items(), strict=True):
+        for axes, (key, label) in zip(row, {"update": "updates", "seconds": "wall time (s)"}.items(), strict=True):
+            for method in methods:
+                points = list(zip(*(run["curve"] for run in runs[task, method]), strict=True))
+                x = [0, *(fmean(point[key] for point in seeds) for seeds in points)]
+                scores = [[100 * point["accuracy"] for point in seeds] for seeds in points]
+                y, margin = [100 * start["exact"]["accuracy"], *map(fmean, scores)], [0, *map(_margin, scores)]
+                axes.errorbar(
+                    x, y, margin, label=method, linewidth=2.5 if method == "PAPO" else 1.2, elinewidth=0.6, capsize=2
+                )
+            axes.set(title=task.capitalize(), xlabel=label, ylabel="test accuracy (%)")
+            axes.grid(alpha=0.25)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(methods), frameon=False)
+    figure.savefig(file, dpi=100)
+
+
+def write_results(folder, starts, trained, runs, methods, approximations):
+    lines = []
+    for task, start in starts.items():
+        lines += [
+            f"{task.capitalize()}, from {100 * start['exact']['accuracy']:.1f}% before RL:\n",
+            "| method | learning rate | accuracy half-way | at the end | against PAPO | seconds |\n|---|---|---|---|---|---|",
+        ]
+        for method in methods:
+            own, papo = runs[task, method], _finals(runs[task, "PAPO"])
+            half = [run["curve"][len(run["curve"]) // 2 - 1]["accuracy"] for run in own]
+            gap = "" if method == "PAPO" else _percent([a - b for a, b in zip(_finals(own), papo, strict=True)], "+")
+            lines.append(
+                f"| {method} | {own[0]['rate']:g} | {_percent(half)} | {_percent(_finals(own))} | {gap} | {_seconds(own):.0f} |"
+            )
+        lines.append("")
+    lines.append("| setting | trained model | its passes | half-trained model | reward reached | accuracy after RL |")
+    lines.append("|---|---|---|---|---|---|")
+    for name in ("exact", *approximations):
+        decoded, own = starts["sudoku"][name], runs["sudoku", "PAPO" if name == "exact" else name]
+        rewards = [run["last_reward"] for run in own]
+        lines.append(
+            f"| {name} | {100 * trained[name]['accuracy']:.1f} | {trained[name]['passes']:.1f} "
+            f"| {100 * decoded['accuracy']:.1f} | {fmean(rewards):.3f} ± {_margin(rewards):.3f} "
+            f"| {_percent(_finals(own))} |"
+        )
+    _plot(folder / "study.png", starts, runs, methods)
+    (folder / "results.md").write_text(text := "\n".join(lines) + "\n")
+    return text

@@ -1,0 +1,80 @@
+"""The study's two tasks, each with its starting model and the settings that all methods share."""
+
+import random
+import warnings
+from dataclasses import dataclass
+from functools import cache
+
+from trl_papo.cli.trainers import build_sft_trainer
+from trl_papo.demo import pipeline
+from trl_papo.demo.model import write_model
+from trl_papo.demo.task import TinyCountdown
+from trl_papo.tasks.sudoku import Sudoku, all_grids, generate_puzzles
+
+
+@cache
+def _puzzles(split):
+    """The splits share no solution grid."""
+    grids = random.Random(0).sample(all_grids(), len(all_grids()))
+    count, part = {"validation": (200, grids[:40]), "test": (400, grids[40:80]), "train": (8000, grids[80:])}[split]
+    return generate_puzzles(count, seed=0, grids=part)
+
+
+class TinySudoku(Sudoku):
+    """The answer is the 16 digits alone: four blocks, one for each row of the grid."""
+
+    prefill = ""
+
+    def rows(self, split):
+        return _puzzles(split)
+
+    def prompt(self, row):
+        return row["puzzle"]
+
+
+def train_on_sudoku(folder, seed, progress=False, updates=300):
+    """By default only half-way, so that RL has something to improve."""
+    batch, task = 64, TinySudoku()
+    write_model(folder / "random", "01234", seed)
+    settings = {
+        "model_name_or_path": str(folder / "random"),
+        "output_dir": str(folder),
+        "per_device_train_batch_size": batch,
+        "max_steps": updates,
+        "learning_rate": 3e-3,
+        "warmup_steps": 20,
+        "max_completion_length": 16,
+        "seed": seed,
+        "save_strategy": "no",
+        "use_cpu": True,
+    }
+    examples = [{"prompt": task.prompt(row), "completion": row["solution"]} for row in task.rows("train")]
+    warnings.filterwarnings("ignore", ".*responses are too long")  # the grid fills the canvas, with no stop token
+    pipeline.run_quietly(build_sft_trainer(settings, examples), progress)
+
+
+@dataclass(frozen=True)
+class Setup:
+    task: type
+    warm_start: object
+    settings: dict
+    learning_rates: tuple
+
+
+_SHARED = {**pipeline.PAPO_SETTINGS, "per_device_train_batch_size": 64, "eval_strategy": "no", "eval_on_start": False}
+SETUPS = {
+    "countdown": Setup(TinyCountdown, pipeline.warm_start, {**_SHARED, "max_steps": 200}, (3e-4, 1e-3, 3e-3)),
+    "sudoku": Setup(
+        TinySudoku,
+        train_on_sudoku,
+        {
+            **_SHARED,
+            "max_completion_length": 16,
+            "block_length": 4,
+            "diffusion_steps": 8,
+            "num_iterations": 4,
+            "max_steps": 120,
+        },
+        (1e-5, 3e-5, 1e-4),
+    ),
+}
