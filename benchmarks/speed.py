@@ -80,9 +80,7 @@ def compare(title, cases, repeats):
     """Interleaves the cases. The first is what the others are compared with."""
     runs = [{name: case() for name, case in cases.items()} for _ in range(repeats)]
     first = next(iter(cases))
-    print(
-        f"\n| {title} | speed | range | seconds | tokens processed | peak MiB | memory |\n|---|---|---|---|---|---|---|"
-    )
+    print(f"\n| {title} | speed | range | seconds | tokens processed | peak MiB | memory |\n{'|---' * 7}|")
     for name in cases:
         ratios = [run[first].seconds / run[name].seconds for run in runs]
         seconds, tokens, peak = (
@@ -90,10 +88,8 @@ def compare(title, cases, repeats):
         )
         share = peak / median(run[first].peak for run in runs)
         spread = f"{min(ratios):.2f}–{max(ratios):.2f}"
-        print(
-            f"| {name} | {median(ratios):.2f}× | {spread} | {seconds:.1f} | {tokens:,.0f} | {peak:,.0f} | {share:.2f}× |",
-            flush=True,
-        )
+        cells = f"{median(ratios):.2f}× | {spread} | {seconds:.1f} | {tokens:,.0f} | {peak:,.0f} | {share:.2f}×"
+        print(f"| {name} | {cells} |", flush=True)
 
 
 class EndsHalfWay(Denoiser):
@@ -114,12 +110,12 @@ class Bench:
             r=self.model.config.hidden_size // 32, target_modules=family_of(self.model.config).lora_targets
         )
 
-    def plain(self, steps=STEPS, model=None):
+    def plain(self, steps=STEPS, block=BLOCK, model=None):
         prompts = self.prompt.repeat(ROLLOUTS, 1)
-        return plain_rollout(model or self.model, prompts, self.mask, CANVAS, BLOCK, steps, TEMPERATURE)
+        return plain_rollout(model or self.model, prompts, self.mask, CANVAS, block, steps, TEMPERATURE)
 
-    def sampler(self, steps=STEPS, **settings):
-        sizes = {"max_completion_length": CANVAS, "block_length": BLOCK, "diffusion_steps": steps}
+    def sampler(self, steps=STEPS, block=BLOCK, **settings):
+        sizes = {"max_completion_length": CANVAS, "block_length": block, "diffusion_steps": steps}
         return Sampler(self.model, SamplingConfig(**sizes, temperature=TEMPERATURE, **settings))
 
     def ours(self, half_way=False, rollouts=ROLLOUTS, **settings):
@@ -200,15 +196,18 @@ def cycle(bench, repeats):
 
 
 def memory(bench, repeats):
-    few = CANVAS // BLOCK  # the peak comes at the first step, so these are enough
-    cases = {"plain": lambda: measure(bench.model, partial(bench.plain, few)), "ours": partial(bench.ours, steps=few)}
-    compare(f"rollout in {few} steps, vocabulary {bench.model.config.vocab_size:,}", cases, repeats)
+    few = {"steps": 2, "block": CANVAS}  # the peak comes with the first steps, so these are enough
+    cases = {"plain": lambda: measure(bench.model, partial(bench.plain, **few)), "ours": partial(bench.ours, **few)}
+    compare(f"rollout at vocabulary {bench.model.config.vocab_size:,}", cases, repeats)
     bench.model = get_peft_model(bench.model, bench.lora)
     compare("update", {"plain": partial(bench.update, True), "ours": partial(bench.update, False)}, repeats)
 
 
 def scaling(bench, repeats):
-    for name, settings in {"exact in 16 steps": {"steps": 16}, "dual cache": {"kv_cache": "dual"}}.items():
+    for name, settings in {
+        "exact, 8 steps": {"steps": 8},
+        "dual cache, 32 steps": {"steps": 32, "kv_cache": "dual"},
+    }.items():
         cases = {
             f"{count} rollouts": partial(bench.ours, rollouts=count, **settings) for count in (ROLLOUTS, 10 * ROLLOUTS)
         }
@@ -226,7 +225,7 @@ def main():
     for name in options.parts:
         with tempfile.TemporaryDirectory() as folder:
             bench = Bench(options.model or default_model(Path(folder), 126_464 if name == "memory" else 1536))
-            bench.ours(steps=CANVAS // BLOCK, rollouts=1)  # warms up
+            bench.ours(steps=2, block=CANVAS, rollouts=1)  # warms up
             parts[name](bench, options.repeats)
 
 

@@ -79,14 +79,15 @@ def make_start(folder, task):
 
 
 def make_trained(folder):
-    train_on_sudoku(folder / "sudoku-trained", seed=0, updates=900)
-    return decode_every_way(SETUPS["sudoku"], folder / "sudoku-trained")
+    if not ((trained := folder / "sudoku-trained") / "trainer_state.json").exists():
+        train_on_sudoku(trained, seed=0, updates=900)
+    return {split: decode_every_way(SETUPS["sudoku"], trained, split) for split in ("familiar", "test")}
 
 
-def decode_every_way(setup, start):
+def decode_every_way(setup, start, split="test"):
     model, tokenizer = load_model(start), load_tokenizer(str(start))
     variants = {"exact": {}, **APPROXIMATIONS}
-    return {name: decode(model, tokenizer, setup, "test", **settings) for name, settings in variants.items()}
+    return {name: decode(model, tokenizer, setup, split, **settings) for name, settings in variants.items()}
 
 
 def train(folder, task, method, rate, seed):

@@ -46,26 +46,24 @@ def write_results(folder, starts, trained, runs, methods, approximations):
     for task, start in starts.items():
         lines += [
             f"{task.capitalize()}, from {100 * start['exact']['accuracy']:.1f}% before RL:\n",
-            "| method | learning rate | accuracy half-way | at the end | against PAPO | seconds |\n|---|---|---|---|---|---|",
+            "| method | learning rate | accuracy half-way | at the end | against PAPO | seconds |",
+            "|---" * 6 + "|",
         ]
         for method in methods:
             own, papo = runs[task, method], _finals(runs[task, "PAPO"])
             half = [run["curve"][len(run["curve"]) // 2 - 1]["accuracy"] for run in own]
             gap = "" if method == "PAPO" else _percent([a - b for a, b in zip(_finals(own), papo, strict=True)], "+")
             lines.append(
-                f"| {method} | {own[0]['rate']:g} | {_percent(half)} | {_percent(_finals(own))} | {gap} | {_seconds(own):.0f} |"
+                f"| {method} | {own[0]['rate']:g} | {_percent(half)} | {_percent(_finals(own))} | {gap} "
+                f"| {_seconds(own):.0f} |"
             )
         lines.append("")
-    lines.append("| setting | trained model | its passes | half-trained model | reward reached | accuracy after RL |")
-    lines.append("|---|---|---|---|---|---|")
+    lines += ["| setting | familiar grids | passes | unseen grids | reward reached | accuracy after RL |", "|---" * 6 + "|"]
     for name in ("exact", *approximations):
-        decoded, own = starts["sudoku"][name], runs["sudoku", "PAPO" if name == "exact" else name]
+        familiar, own = trained["familiar"][name], runs["sudoku", "PAPO" if name == "exact" else name]
         rewards = [run["last_reward"] for run in own]
-        lines.append(
-            f"| {name} | {100 * trained[name]['accuracy']:.1f} | {trained[name]['passes']:.1f} "
-            f"| {100 * decoded['accuracy']:.1f} | {fmean(rewards):.3f} ± {_margin(rewards):.3f} "
-            f"| {_percent(_finals(own))} |"
-        )
+        decoded = f"{familiar['accuracy']:.1%} | {familiar['passes']:.1f} | {trained['test'][name]['accuracy']:.1%}"
+        lines.append(f"| {name} | {decoded} | {fmean(rewards):.3f} ± {_margin(rewards):.3f} | {_percent(_finals(own))} |")
     _plot(folder / "study.png", starts, runs, methods)
     (folder / "results.md").write_text(text := "\n".join(lines) + "\n")
     return text

@@ -14,8 +14,10 @@ from trl_papo.tasks.sudoku import Sudoku, all_grids, generate_puzzles
 
 @cache
 def _puzzles(split):
-    """The splits share no solution grid."""
+    """The three splits share no solution grid. "familiar" has new puzzles whose solutions are training grids."""
     grids = random.Random(0).sample(all_grids(), len(all_grids()))
+    if split == "familiar":
+        return generate_puzzles(8400, seed=0, grids=grids[80:])[8000:]
     count, part = {"validation": (200, grids[:40]), "test": (400, grids[40:80]), "train": (8000, grids[80:])}[split]
     return generate_puzzles(count, seed=0, grids=part)
 

@@ -24,8 +24,9 @@ from trl_papo.training.checkpoints import SafeCheckpoints
 from trl_papo.training.cycle import Cycle, CycleBuilder
 from trl_papo.training.guards import FiniteUpdates, ZeroAdvantageWatch
 from trl_papo.training.order import EpochRepeatSampler, seeded_generator
+from trl_papo.training.plan import model_name, plan_run, refuse_arguments, resolve_rewards
 from trl_papo.training.processes import failing_together, gathered
-from trl_papo.training.recording import Recording, Timer
+from trl_papo.training.recording import Recording, Timer, print_completions
 from trl_papo.training.resume import CycleCheckpoints
 from trl_papo.training.rewards import RewardScorer
 
@@ -61,12 +62,12 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
         rollout_func: Any = None,
         environment_factory: Any = None,
     ) -> None:
-        args = as_papo_config(args or PAPOConfig(f"{setup.model_name(model)}-PAPO"))
-        setup.refuse_arguments(tools=tools, rollout_func=rollout_func, environment_factory=environment_factory)
+        args = as_papo_config(args or PAPOConfig(f"{model_name(model)}-PAPO"))
+        refuse_arguments(tools=tools, rollout_func=rollout_func, environment_factory=environment_factory)
         if args.rollout_mixin is not None and not isinstance(self, mixin := find_rollout_mixin(args.rollout_mixin)):
             self.__class__ = type(type(self).__name__, (mixin, type(self)), {})
-        reward_funcs = setup.resolve_rewards(reward_funcs)
-        plan = setup.plan_run(model, args, processing_class, train_dataset, eval_dataset)
+        reward_funcs = resolve_rewards(reward_funcs)
+        plan = plan_run(model, reward_funcs, args, processing_class, train_dataset, eval_dataset)
         loaded, peft_config = setup.prepare_model(model, plan, args, quantization_config, peft_config)
 
         # TRL would load both models by name: with hub code, and the reference without any change made in memory.
@@ -88,7 +89,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
                 quantization_config,
                 peft_config,
             )
-        setup.finish_models(self.model, self.ref_model, self.accelerator, args)
+        setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan)
         self._sampler = Sampler(self.model, SamplingConfig.shared_with(args, block_length=plan.sampling.block_length))
         self.eos_token_ids = list(self._sampler.special.stops)
         self._data_digest = plan.data_digest
@@ -192,12 +193,14 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
 
     def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
         self._evaluated_batches = 0
-        return super().evaluate(*args, **kwargs)
+        with patch.object(self, "_sampler", self._sampler):  # the cycle in hand keeps its own sampling settings
+            return super().evaluate(*args, **kwargs)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.model.training:
             logs.update(self._timer.take())
-        super().log(logs, start_time)
+        with patch.object(grpo_trainer, "print_prompt_completions_sample", print_completions):
+            super().log(logs, start_time)
 
     def create_model_card(self, *args: Any, **kwargs: Any) -> None:
         super().create_model_card(*args, **kwargs)

@@ -128,3 +128,15 @@ def test_a_4_bit_base_trains(llada, tmp_path):
     trainer.train()
     assert largest_difference(before, trained_weights(trainer.model)) > 1e-3
     assert logged(trainer, "kl")[0] == pytest.approx(0, abs=1e-6)
+
+
+def test_the_papers_small_steps_reach_an_adapter_over_a_4_bit_base_in_bf16(llada, tmp_path):
+    pytest.importorskip("bitsandbytes")
+    settings = {"quantization_config": BitsAndBytesConfig(load_in_4bit=True), "bf16": True, "learning_rate": 3e-6}
+    trainer = make_trainer(llada, tmp_path, peft_config=LoraConfig(), **settings)
+    before = trained_weights(trainer.model)
+    trainer.train()
+    assert all((weight != before[name]).float().mean() > 0.5 for name, weight in trained_weights(trainer.model).items())
+    trainer.save_model()
+    continued = make_trainer(str(tmp_path), tmp_path, beta=0.1, **settings)
+    assert largest_difference(trained_weights(continued.model), trained_weights(trainer.model)) == 0

@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import threading
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 import pyarrow.parquet
@@ -19,6 +19,7 @@ from trl.trainer import grpo_trainer
 from tests.shared import ROOT
 from tests.tiny import (
     END_OF_TURN,
+    STOPS,
     VOCABULARY,
     digits,
     largest_difference,
@@ -31,34 +32,34 @@ from tests.training.test_method import early, spy
 from trl_papo import DiffusionRolloutMixin, PAPOConfig, PAPOTrainer, load_model
 from trl_papo.errors import PapoError
 from trl_papo.training.fields import REFUSED
-from trl_papo.training.setup import REFUSED_ARGUMENTS
+from trl_papo.training.plan import REFUSED_ARGUMENTS
 
 WORKING = set(
     """
     output_dir per_device_train_batch_size num_train_epochs max_steps learning_rate lr_scheduler_type
-    lr_scheduler_kwargs warmup_steps optim optim_args weight_decay adam_beta1 adam_beta2 adam_epsilon optim_target_modules
-    gradient_accumulation_steps max_grad_norm bf16 fp16 bf16_full_eval fp16_full_eval tf32 activation_checkpointing
-    activation_checkpointing_kwargs gradient_checkpointing gradient_checkpointing_kwargs torch_compile
-    torch_compile_backend torch_compile_mode torch_empty_cache_steps logging_strategy logging_steps logging_first_step
-    log_on_each_node logging_nan_inf_filter include_num_input_tokens_seen log_level log_level_replica disable_tqdm
-    report_to run_name project trackio_space_id trackio_bucket_id trackio_static_space_id eval_strategy eval_steps
-    eval_delay per_device_eval_batch_size prediction_loss_only eval_on_start eval_do_concat_batches
-    eval_use_gather_object eval_accumulation_steps save_only_model save_strategy save_steps save_on_each_node
-    save_total_limit enable_jit_checkpoint push_to_hub hub_token hub_private_repo hub_model_id hub_strategy
-    hub_always_push hub_revision load_best_model_at_end metric_for_best_model greater_is_better ignore_data_skip
-    restore_callback_states_from_checkpoint full_determinism seed data_seed use_cpu accelerator_config
-    dataloader_drop_last dataloader_num_workers dataloader_pin_memory dataloader_persistent_workers
+    lr_scheduler_kwargs warmup_steps optim optim_args weight_decay adam_beta1 adam_beta2 adam_epsilon
+    optim_target_modules gradient_accumulation_steps max_grad_norm bf16 fp16 bf16_full_eval fp16_full_eval tf32
+    activation_checkpointing activation_checkpointing_kwargs gradient_checkpointing gradient_checkpointing_kwargs
+    torch_compile torch_compile_backend torch_compile_mode torch_empty_cache_steps logging_strategy logging_steps
+    logging_first_step log_on_each_node logging_nan_inf_filter include_num_input_tokens_seen log_level
+    log_level_replica disable_tqdm report_to run_name project trackio_space_id trackio_bucket_id
+    trackio_static_space_id eval_strategy eval_steps eval_delay per_device_eval_batch_size prediction_loss_only
+    eval_on_start eval_do_concat_batches eval_use_gather_object eval_accumulation_steps save_only_model save_strategy
+    save_steps save_total_limit enable_jit_checkpoint push_to_hub hub_token hub_private_repo
+    hub_model_id hub_strategy hub_always_push hub_revision load_best_model_at_end metric_for_best_model
+    greater_is_better ignore_data_skip restore_callback_states_from_checkpoint full_determinism seed data_seed use_cpu
+    accelerator_config dataloader_drop_last dataloader_num_workers dataloader_pin_memory dataloader_persistent_workers
     dataloader_prefetch_factor dataloader_multiprocessing_context remove_unused_columns ddp_find_unused_parameters
-    ddp_bucket_cap_mb ddp_broadcast_buffers ddp_static_graph ddp_backend ddp_timeout deepspeed debug skip_memory_metrics
-    do_train do_eval resume_from_checkpoint local_rank model_init_kwargs trust_remote_code disable_dropout
-    cast_lm_head_to_fp32 num_generations num_generations_eval max_completion_length shuffle_dataset pad_to_multiple_of
-    generation_batch_size steps_per_generation temperature top_p top_k chat_template_kwargs beta num_iterations epsilon
-    delta epsilon_high sapo_temperature_neg sapo_temperature_pos vespo_k_pos vespo_lambda_pos vespo_k_neg
-    vespo_lambda_neg importance_sampling_level reward_weights multi_objective_aggregation scale_rewards loss_type
-    mask_truncated_completions sync_ref_model ref_model_mixup_alpha ref_model_sync_steps top_entropy_quantile
-    entropy_coef use_adaptive_entropy entropy_coef_min entropy_coef_max entropy_coef_delta entropy_target
-    off_policy_mask_threshold use_bias_correction_kl log_completions log_multimodal num_completions_to_print
-    log_unique_prompts log_completions_hub_repo
+    ddp_bucket_cap_mb ddp_broadcast_buffers ddp_static_graph ddp_backend ddp_timeout deepspeed debug
+    skip_memory_metrics do_train do_eval resume_from_checkpoint local_rank model_init_kwargs trust_remote_code
+    disable_dropout cast_lm_head_to_fp32 num_generations num_generations_eval max_completion_length shuffle_dataset
+    pad_to_multiple_of generation_batch_size steps_per_generation temperature top_p top_k chat_template_kwargs beta
+    num_iterations epsilon delta epsilon_high sapo_temperature_neg sapo_temperature_pos vespo_k_pos vespo_lambda_pos
+    vespo_k_neg vespo_lambda_neg importance_sampling_level reward_weights multi_objective_aggregation scale_rewards
+    loss_type mask_truncated_completions sync_ref_model ref_model_mixup_alpha ref_model_sync_steps
+    top_entropy_quantile entropy_coef use_adaptive_entropy entropy_coef_min entropy_coef_max entropy_coef_delta
+    entropy_target off_policy_mask_threshold use_bias_correction_kl log_completions log_multimodal
+    num_completions_to_print log_unique_prompts log_completions_hub_repo
     """.split()  # noqa: SIM905
 )
 REFUSED_BY_TRL = {"auto_find_batch_size"}
@@ -102,8 +103,9 @@ def test_the_private_methods_that_we_override_are_these_and_still_look_the_same(
     assert private == set(OVERRIDDEN)
     for name, parameters in OVERRIDDEN.items():
         assert list(inspect.signature(getattr(GRPOTrainer, name)).parameters)[1 : len(parameters) + 1] == parameters
-    # Two names in TRL's module are replaced for the length of a call.
+    # Three names in TRL's module are replaced for the length of a call.
     assert "gather(rewards_per_func)" in inspect.getsource(GRPOTrainer._calculate_rewards)
+    assert "print_prompt_completions_sample(" in inspect.getsource(GRPOTrainer.log)
     assert inspect.getsource(grpo_trainer).count("= create_model_from_path(") == 2
 
 
@@ -375,3 +377,48 @@ def test_a_rollout_mixin_works_by_dotted_path_and_by_subclassing(llada, tmp_path
     trainer = make_trainer(llada, tmp_path, trainer_class=type("Mine", (Counting, PAPOTrainer), {}))
     trainer.train()
     assert trainer.rolled == [4]
+
+
+class Cooling(DiffusionRolloutMixin):
+    def sampling_config(self):
+        return replace(super().sampling_config(), temperature=1 / (1 + self.state.global_step))
+
+
+def test_evaluating_in_the_middle_of_a_cycle_does_not_change_training(llada, tmp_path):
+    settings = {"rollout_mixin": f"{__name__}.Cooling", "max_steps": 4}
+    evaluated = sgd_update(llada, tmp_path, eval_dataset=prompts(2), eval_strategy="steps", eval_steps=1, **settings)
+    assert largest_difference(evaluated, sgd_update(llada, tmp_path, **settings)) == 0
+
+
+def test_logged_completions_cannot_act_on_the_terminal(llada, tmp_path, capsys):
+    spy(llada, tmp_path, log_completions=True, train_dataset=Dataset.from_dict({"prompt": ["a\x1b[2J"]}))
+    printed = capsys.readouterr().out
+    assert "\x1b[2J" not in printed and "a\\x1b[2J" in printed
+
+
+def test_a_header_token_after_the_end_of_turn_does_not_become_a_stop_token(llada, tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(llada)
+    tokenizer.chat_template += "<unk>\n"  # as LLaDA's template ends with <|end_header_id|>
+    chats = Dataset.from_dict({"prompt": [[{"role": "user", "content": "hi"}]]})
+    trainer = spy(llada, tmp_path, train_dataset=chats, processing_class=tokenizer)
+    assert trainer.cycles[0].trajectory.special.stops == tuple(trainer.model.generation_config.eos_token_id) == STOPS
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"model_init_kwargs": {"dtype": "bfloat16"}}, "small updates round away"),
+        ({"disable_dropout": False, "peft_config": LoraConfig(lora_dropout=0.1)}, "first ratio is not 1"),
+        ({"outcome_only_rewards": ["digits"]}, "there are no process rewards"),
+    ],
+)
+def test_a_run_that_would_quietly_be_another_gets_a_warning(llada, tmp_path, settings, message):
+    with pytest.warns(UserWarning, match=message):
+        make_trainer(llada, tmp_path, **settings)
+
+
+def test_a_float32_head_over_16_bit_weights_keeps_the_first_ratio_at_1(llada, tmp_path):
+    settings = {"model_init_kwargs": {"dtype": "bfloat16"}, "peft_config": LoraConfig(), "beta": 0.1, "bf16": True}
+    trainer = spy(llada, tmp_path, cast_lm_head_to_fp32=True, **settings)
+    assert trainer.model.get_output_embeddings()(torch.ones(32, dtype=torch.bfloat16)).dtype == torch.float32
+    assert logged(trainer, "kl")[0] < 1e-4

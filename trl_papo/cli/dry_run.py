@@ -8,7 +8,6 @@ from typing import Any
 from unittest.mock import PropertyMock, patch
 
 from transformers import AutoConfig, TrainerState
-from trl.trainer.utils import get_callable_name
 
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.cli.launch import process_count
@@ -19,9 +18,9 @@ from trl_papo.models.hub import reading
 from trl_papo.rollout import find_rollout_mixin
 from trl_papo.terminal import printable
 from trl_papo.training.cycle import needs_old_log_probs
+from trl_papo.training.plan import Plan, plan_run
 from trl_papo.training.prompts import tokenize_prompts
-from trl_papo.training.rewards import process_reward_indices, reads_trajectory
-from trl_papo.training.setup import Plan, plan_run
+from trl_papo.training.rewards import process_reward_indices, reads_trajectory, reward_names
 
 # What a reward meets early in a run: nothing, and a reply that breaks off.
 _SAMPLES = ("", "<reasoning>\n2 + 2 is")
@@ -56,9 +55,7 @@ def _call(reward: Any, name: str, row: dict[str, Any], tokenizer: Any) -> list[A
 
 
 def _reward_lines(rewards: list[Any], args: Any, row: dict[str, Any], tokenizer: Any) -> list[str]:
-    names = [item.split("/")[-1] if isinstance(item, str) else get_callable_name(item) for item in rewards]
-    if args.reward_weights is not None and len(args.reward_weights) != len(rewards):
-        raise PapoError(f"reward_weights has {len(args.reward_weights)} entries for {len(rewards)} rewards.")
+    names = reward_names(rewards)
     on_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards) if process_weight(args) else []
     lines = []
     for index, (name, reward) in enumerate(zip(names, rewards, strict=True)):
@@ -112,7 +109,9 @@ def dry_run(settings: dict[str, Any]) -> None:
         args, dataset, tokenizer = arguments["args"], arguments["train_dataset"], arguments["processing_class"]
         if args.rollout_mixin is not None:
             find_rollout_mixin(args.rollout_mixin)
-        plan = plan_run(arguments["model"], args, tokenizer, dataset, arguments["eval_dataset"])
+        plan = plan_run(
+            arguments["model"], arguments["reward_funcs"], args, tokenizer, dataset, arguments["eval_dataset"]
+        )
         (ids,) = tokenize_prompts(
             [dataset[0]["prompt"]], tokenizer, plan.family, plan.special, args.chat_template_kwargs
         )

@@ -23,9 +23,8 @@ class ModelOptions:
     def __init__(self, settings: dict[str, Any]) -> None:
         if not settings.get("model_name_or_path"):
             raise PapoError("model_name_or_path is not set; give a checkpoint's folder or hub id.")
-        if not settings.get("use_peft") and "use_peft" not in settings:
-            for name in (name for name in settings if name.startswith("lora_")):
-                raise PapoError(f"{name} is set but use_peft is not. Set use_peft to true for LoRA, or to false.")
+        if "use_peft" not in settings and (lora := [name for name in settings if name.startswith("lora_")]):
+            raise PapoError(f"{lora[0]} is set but use_peft is not. Set use_peft to true for LoRA, or to false.")
         self.path = locate(settings["model_name_or_path"])
         # Only settings that the user gave can disagree with an adapter that training continues from.
         adapter = read_json(self.path, "adapter_config.json", revision=settings.get("model_revision")) or {}

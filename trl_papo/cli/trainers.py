@@ -14,7 +14,7 @@ from trl_papo.models.loading import Checkpoint
 from trl_papo.tasks import Row, Task, TaskOptions, get_task, hold_out, prompt_rows, sft_examples
 from trl_papo.tasks.sources import Split
 from trl_papo.trainer import PAPOTrainer
-from trl_papo.training.setup import resolve_rewards
+from trl_papo.training.plan import check_output_dir, resolve_rewards
 from trl_papo.training.sft import MaskedSFTConfig, MaskedSFTTrainer, tokenize_examples
 from trl_papo.training.task_trainer import TaskTrainer
 
@@ -78,6 +78,7 @@ def build_sft_trainer(settings: dict[str, Any], examples: list[Row] | None = Non
         raise PapoError(
             f"task={options.task!r}: sft reads examples, not a task. Set dataset_name, or leave it for s1K."
         )
+    check_output_dir(args.output_dir)
     checkpoint = Checkpoint.open(model.path, **model.load_options)
     tokenizer = checkpoint.tokenizer()
     special = checkpoint.special_tokens(tokenizer, args.mask_token_id)

@@ -53,7 +53,9 @@ def load_adapter(base: Any, path: str, **kwargs: Any) -> PeftModel:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Found missing adapter keys")
-                model = PeftModel.from_pretrained(base, path, is_trainable=True, **hub_options(kwargs))
+                model = PeftModel.from_pretrained(
+                    base, path, is_trainable=True, torch_device="cpu", **hub_options(kwargs)
+                )
         except RuntimeError as error:
             raise PapoError(f"The adapter in {path} does not fit its base model: {str(error)[:400]}") from error
     wanted = set(get_peft_model_state_dict(model, save_embedding_layers=False))

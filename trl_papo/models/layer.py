@@ -5,17 +5,22 @@ column, skip positions that nobody reads, and apply rotary embeddings in float32
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.models.llama.modeling_llama import eager_attention_forward
 
 from trl_papo.models.cache import KVCache
 from trl_papo.models.frame import Selection
+
+# Not cuDNN, which builds and keeps a graph for each shape: ours change at every step.
+_BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,8 @@ class DecoderLayer(GradientCheckpointingLayer):
                 mask = read.gather(mask[:, 0])[:, None]
         queries = _rotate(heads(attention.q_proj, normed, "q_norm"), cos, sin).transpose(1, 2).to(values.dtype)
         attend = eager_attention_forward if attention.config._attn_implementation == "eager" else sdpa_attention_forward
-        mixed, _ = attend(attention, queries, keys, values, mask, scaling=attention.head_dim**-0.5, is_causal=False)
+        with sdpa_kernel(_BACKENDS) if queries.is_cuda else nullcontext():
+            mixed, _ = attend(attention, queries, keys, values, mask, scaling=attention.head_dim**-0.5, is_causal=False)
         mixed = mixed.flatten(2)
         if read is not None:
             hidden, mixed = read.flatten(hidden), read.flatten(mixed)

@@ -31,7 +31,7 @@ def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
 
 
 def _draw(weights: Tensor, uniform: Tensor) -> Tensor:
-    """A group of tokens, then one of that group. Two short running sums are quicker, and round less, than a long one."""
+    """A group of tokens, then one of that group. Two short running sums are quicker and round less than a long one."""
     grouped = weights.unflatten(-1, (-1, _GROUP))
     group = _invert(grouped.sum(dim=-1), uniform[:, :1])
     within = grouped.gather(1, group[..., None].expand(-1, -1, _GROUP))[:, 0]

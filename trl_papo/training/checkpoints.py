@@ -12,6 +12,7 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
+from peft import PeftModel
 from safetensors import SafetensorError
 from transformers import TrainerCallback
 from transformers.trainer_utils import rotate_checkpoints
@@ -189,6 +190,13 @@ class SafeCheckpoints:
             self.control.should_training_stop = True
         else:
             super()._run_epoch(**kwargs)  # type: ignore[misc]
+
+    def save_model(self, *args: Any, **kwargs: Any) -> None:
+        with contextlib.ExitStack() as stack:
+            stage = getattr(self.accelerator.state.deepspeed_plugin, "zero_stage", 3)
+            if isinstance(self.model, PeftModel) and stage < 3:  # every process would copy the frozen base to the host
+                stack.enter_context(patch.object(self.accelerator, "get_state_dict", lambda _: None))
+            super().save_model(*args, **kwargs)  # type: ignore[misc]
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
         run = Path(self._get_output_dir(trial=trial))  # type: ignore[attr-defined]

@@ -32,6 +32,7 @@ _REASONS = {
         "ds3_gather_for_generation"
     ],
     "noise in the update alone would make the first ratio differ from 1": ["neftune_noise_alpha"],
+    "a checkpoint is made whole on one shared file system": ["save_on_each_node"],
     "a group's rows must arrive in order": ["dataloader_in_order"],
     "GRPO has no labels or predictions for it to act on": [
         "label_smoothing_factor",

@@ -1,17 +1,19 @@
 """What a run writes down about itself: where its time goes, and the records that `trl-papo report` shows."""
 
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from transformers import TrainerCallback
+from trl.trainer.utils import print_prompt_completions_sample
 
 from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.models.tokens import token_texts
 from trl_papo.report.records import MAX_GROUPS, MAX_ROLLOUTS, CycleSample, Draw, GroupSample, RolloutSample, RunRecorder
+from trl_papo.terminal import printable
 from trl_papo.training.cycle import CycleBuilder
 
 
@@ -74,6 +76,19 @@ class Recording(TrainerCallback):
     def sample(self, step: int, cycle: CycleBuilder) -> None:
         if self._recorder is not None and self._recorder.wants_sample(step):
             self._recorder.add_sample(_sample(step, cycle))
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_text(item) for key, item in value.items()}
+    if isinstance(value, list | deque):
+        return [_as_text(item) for item in value]
+    return printable(value) if isinstance(value, str) else value
+
+
+def print_completions(*args: Any, **kwargs: Any) -> None:
+    """TRL's table for `log_completions`, with no escape code left for the terminal to obey."""
+    print_prompt_completions_sample(*_as_text(list(args)), **_as_text(kwargs))
 
 
 def _numbers(values: torch.Tensor) -> list[float | None]:

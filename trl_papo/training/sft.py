@@ -22,7 +22,7 @@ from trl_papo.training.devices import fall_back_to_cpu
 from trl_papo.training.guards import FiniteUpdates
 from trl_papo.training.prompts import tokenize_prompts
 from trl_papo.training.recording import Recording
-from trl_papo.training.setup import check_trainable, route_forward
+from trl_papo.training.setup import check_trainable, keep_updates_from_rounding_away, route_forward
 
 _LEAST_MASK_RATE = 0.001
 
@@ -110,6 +110,7 @@ class MaskedSFTTrainer(SafeCheckpoints, Trainer):
         collate = partial(_collate, special=special, least=args.max_completion_length or 0, overhang=overhang)
         super().__init__(model, args, collate, train_dataset, eval_dataset, tokenizer)
         set_seed(args.seed + args.process_index)  # processes mask differently
+        keep_updates_from_rounding_away(model, self.accelerator)
         self.label_names = ["labels"]
         self._finite = FiniteUpdates(self)
         for callback in (self._finite, Recording(args, model)):

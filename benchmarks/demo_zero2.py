@@ -1,0 +1,47 @@
+"""The demo's task with LoRA on two processes under ZeRO-2, and then its adapter opened without DeepSpeed.
+
+python benchmarks/demo_zero2.py
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", HF_HUB_DISABLE_PROGRESS_BARS="1")
+
+from study import decode
+from study_tasks import SETUPS
+
+from trl_papo import load_model
+from trl_papo.cli.launch import CONFIGS
+from trl_papo.cli.trainers import build_trainer, trainer_arguments
+from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
+from trl_papo.demo.task import TinyCountdown
+from trl_papo.models import load_tokenizer
+
+TARGETS = ["q_proj", "k_proj", "v_proj", "attn_out", "ff_proj", "up_proj"]
+
+
+def worker(folder):
+    settings = {**PAPO_SETTINGS, "model_name_or_path": f"{folder}/start", "output_dir": f"{folder}/run", "seed": 0}
+    settings |= {"use_peft": True, "lora_r": 32, "lora_alpha": 64, "lora_target_modules": TARGETS}
+    trainer = build_trainer(trainer_arguments({**settings, "per_device_train_batch_size": 64}, TinyCountdown()))
+    run_quietly(trainer, progress=False)
+    assert trainer.model_wrapped.zero_optimization_stage() == 2 and trainer.args.world_size == 2
+
+
+def main():
+    with tempfile.TemporaryDirectory() as folder:
+        warm_start(Path(folder, "start"), seed=0, progress=False)
+        launch = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", CONFIGS["zero2"]]
+        subprocess.run([*launch, "--num_processes", "2", "--main_process_port", "0", __file__, folder], check=True)
+        for name in ("start", "run"):
+            path = f"{folder}/{name}"
+            score = decode(load_model(path), load_tokenizer(path), SETUPS["countdown"], "test")["accuracy"]
+            print(f"{name}: {score:.1%} of the test puzzles")
+
+
+if __name__ == "__main__":
+    worker(sys.argv[1]) if "LOCAL_RANK" in os.environ else main()
