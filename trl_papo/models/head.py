@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-# Logits in one chunk: 64 MiB in float32, or 132 positions of LLaDA's vocabulary.
-CHUNK_ELEMENTS = 2**24
+# Logits in one chunk: 40 MiB in float32. Under 32 MiB, glibc keeps freed chunks, and a CPU's memory grows with each.
+CHUNK_ELEMENTS = 10 * 2**20
 
 
 @contextmanager
@@ -33,7 +33,8 @@ def over_logits(
     The module is called once, however many chunks there are: under ZeRO-3 every call is a collective, and processes
     read different numbers of positions.
     """
-    project, size = head.forward, max(1, CHUNK_ELEMENTS // vocabulary)
+    # Every chunk reads all of the head's weights, so a wide model takes more: 256 positions for LLaDA-8B.
+    project, size = head.forward, max(1, CHUNK_ELEMENTS // vocabulary, hidden.shape[1] // 16)
 
     def one_chunk(states: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
         return reduce(project(states).float(), *rest)

@@ -21,6 +21,7 @@ from trl_papo.models.frame import Selection
 
 # Not cuDNN, which builds and keeps a graph for each shape: ours change at every step.
 _BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+_MLP_TOKENS = 4096  # at once, without gradients: the MLP's activations are a large batch's peak memory
 
 
 @dataclass(frozen=True)
@@ -81,4 +82,8 @@ class DecoderLayer(GradientCheckpointingLayer):
         if read is not None:
             hidden, mixed = read.flatten(hidden), read.flatten(mixed)
         hidden = hidden + parts.attention_out(mixed)
-        return hidden + parts.mlp(parts.mlp_norm(hidden))
+        if torch.is_grad_enabled() or hidden.shape[:-1].numel() <= _MLP_TOKENS:
+            return hidden + parts.mlp(parts.mlp_norm(hidden))
+        for tokens in hidden.view(-1, hidden.shape[-1]).split(_MLP_TOKENS):
+            tokens += parts.mlp(parts.mlp_norm(tokens))
+        return hidden
