@@ -200,7 +200,10 @@ def memory(bench, repeats):
     cases = {"plain": lambda: measure(bench.model, partial(bench.plain, **few)), "ours": partial(bench.ours, **few)}
     compare(f"rollout at vocabulary {bench.model.config.vocab_size:,}", cases, repeats)
     bench.model = get_peft_model(bench.model, bench.lora)
-    compare("update", {"plain": partial(bench.update, True), "ours": partial(bench.update, False)}, repeats)
+    cases = {"plain": partial(bench.update, True), "ours": partial(bench.update, False)}
+    compare("update, keeping all activations", cases, repeats)
+    bench.model.train().activation_checkpointing_enable()
+    compare("update with activation checkpointing, TRL's default", cases, repeats)
 
 
 def scaling(bench, repeats):

@@ -121,7 +121,8 @@ def _sample(step: int, cycle: CycleBuilder) -> CycleSample:
     tokenizer, trajectory, groups = cycle.trainer.processing_class, cycle.trajectory, []
     for first in range(0, len(cycle.rows), cycle.group_size)[:MAX_GROUPS]:
         rows = range(first, min(first + cycle.group_size, len(cycle.rows)))[:MAX_ROLLOUTS]
-        prompt = tokenizer.decode(trajectory.prompt_ids[first][trajectory.prompt_mask[first]])
+        if not isinstance(prompt := cycle.rows[first]["prompt"], str):  # a chat is shown as it was rendered
+            prompt = tokenizer.decode(trajectory.prompt_ids[first][trajectory.prompt_mask[first]])
         groups.append(GroupSample(prompt, [_rollout(cycle, row) for row in rows]))
     used = {
         token
