@@ -58,12 +58,17 @@ def write_results(folder, starts, trained, runs, methods, approximations):
                 f"| {_seconds(own):.0f} |"
             )
         lines.append("")
-    lines += ["| setting | familiar grids | passes | unseen grids | reward reached | accuracy after RL |", "|---" * 6 + "|"]
+    lines += [
+        "| setting | familiar grids | passes | unseen grids | reward reached | accuracy after RL |",
+        "|---" * 6 + "|",
+    ]
     for name in ("exact", *approximations):
         familiar, own = trained["familiar"][name], runs["sudoku", "PAPO" if name == "exact" else name]
         rewards = [run["last_reward"] for run in own]
         decoded = f"{familiar['accuracy']:.1%} | {familiar['passes']:.1f} | {trained['test'][name]['accuracy']:.1%}"
-        lines.append(f"| {name} | {decoded} | {fmean(rewards):.3f} ± {_margin(rewards):.3f} | {_percent(_finals(own))} |")
+        lines.append(
+            f"| {name} | {decoded} | {fmean(rewards):.3f} ± {_margin(rewards):.3f} | {_percent(_finals(own))} |"
+        )
     _plot(folder / "study.png", starts, runs, methods)
     (folder / "results.md").write_text(text := "\n".join(lines) + "\n")
     return text
