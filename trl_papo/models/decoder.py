@@ -149,6 +149,7 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         if attention_mask is not None and attention_mask.dim() == 2:
             real = attention_mask.bool()
         positions = positions_of(real) if position_ids is None else position_ids.expand_as(real)
+        visible: Tensor | None
         if attention_mask is not None and attention_mask.dim() > 2:
             is_additive = attention_mask.is_floating_point() and not bool((attention_mask > 0).any())
             visible = (attention_mask == 0 if is_additive else attention_mask != 0).flatten(0, -3)

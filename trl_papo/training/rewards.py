@@ -11,7 +11,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor, nn
 from trl.trainer import grpo_trainer
-from trl.trainer.utils import get_callable_name
+from trl.trainer.utils import get_callable_name, get_config_model_id
 
 from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.sampling import Trajectory
@@ -30,7 +30,7 @@ def reads_trajectory(reward: Any) -> bool:
 
 def reward_names(rewards: Sequence[Any]) -> list[str]:
     """As TRL will name them, once it has loaded the reward models."""
-    sources = [reward.config.name_or_path if isinstance(reward, nn.Module) else reward for reward in rewards]
+    sources = [get_config_model_id(reward.config) if isinstance(reward, nn.Module) else reward for reward in rewards]
     return [source.split("/")[-1] if isinstance(source, str) else get_callable_name(source) for source in sources]
 
 
