@@ -56,7 +56,7 @@ def test_unknown_encoding_is_named(path, encoding):
         read_text(path, encoding)
 
 
-@pytest.mark.parametrize(("data", "cause"), [(gzip.compress(b"a"), "gzip"), (b"PK\x03\x04", "spreadsheet")])
+@pytest.mark.parametrize(("data", "cause"), [(gzip.compress(b"a", mtime=0), "gzip"), (b"PK\x03\x04", "spreadsheet")])
 def test_binary_file_under_a_text_ending_is_recognised(path, data, cause):
     path.write_bytes(data)
     with pytest.raises(PapoError, match=cause):
