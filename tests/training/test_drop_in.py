@@ -184,8 +184,13 @@ def sgd_update(model, tmp_path, **settings):
     ids=str,
 )
 def test_a_setting_changes_the_update(llada, tmp_path, settings):
-    same = {"num_iterations": settings.get("num_iterations", 2)}
-    changed = sgd_update(llada, tmp_path, **settings)
+    # Enough tokens, and a small enough step, that ratios pass the clip on both sides.
+    same = {
+        "num_iterations": settings.get("num_iterations", 2),
+        "per_device_train_batch_size": 16,
+        "learning_rate": 0.1,
+    }
+    changed = sgd_update(llada, tmp_path, **(same | settings))
     assert 1e-5 < largest_difference(changed, sgd_update(llada, tmp_path, **same)) < 10
 
 
