@@ -36,6 +36,11 @@ def stopping_model(checkpoint):
     raise AssertionError("no bias gave completions of different lengths")
 
 
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
 @pytest.fixture
 def fed(monkeypatch):
     """The rows, columns and outputs read of every forward pass."""
@@ -318,7 +323,8 @@ def test_a_step_waits_for_the_device_twice_whatever_the_batch_and_canvas(checkpo
 
 @pytest.mark.parametrize("passes", [2, 3])
 def test_lookahead_fills_what_the_step_predicted_in_that_many_passes(checkpoint, fed, passes):
-    sampler = Sampler(load_model(checkpoint), SamplingConfig(**SMALL, temperature=1.0))
+    model = favour(favour(load_model(checkpoint), END_OF_TURN, -99.0), END_OF_TEXT, -99.0)  # or it may end sooner
+    sampler = Sampler(model, SamplingConfig(**SMALL, temperature=1.0))
     trajectory = sampler.rollout(PROMPTS, whole_canvas=True)
     rows, steps = torch.tensor([0, 2, 2]), torch.tensor([1, 0, 3])
     fed.clear()

@@ -77,10 +77,10 @@ def leave_to_launcher(message: str | None = None) -> bool:
         return False
     if message is not None:
         try:
-            with open(file, "x", encoding="utf-8", errors="backslashreplace") as first:
-                first.write(message)
-        except FileExistsError:
-            return os.path.getsize(file) > 0
+            own = Path(f"{file}.{os.getpid()}")
+            own.write_text(message, encoding="utf-8", errors="backslashreplace")
+            if not os.path.exists(file):
+                own.replace(file)  # whole or absent, however many workers fail at once
         except OSError:  # the disk is full
             return False
     return True
