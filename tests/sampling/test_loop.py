@@ -11,7 +11,7 @@ from tests.shared import SHARED, needs_shared
 from tests.tiny import END_OF_TEXT, END_OF_TURN, MASK, PROMPTS, STOPS, VOCABULARY, favour
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.errors import PapoError
-from trl_papo.models import head, layer
+from trl_papo.models import arithmetic, head
 from trl_papo.models.policy import Policy
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.predict import predict_tokens
@@ -120,7 +120,7 @@ def test_unread_positions_skip_the_last_layers_mlp_and_the_head_runs_in_chunks(l
 def test_running_the_mlp_in_parts_changes_nothing(checkpoints, monkeypatch):
     model = load_model(checkpoints["dream"])
     whole = generate(model, PROMPTS, SamplingConfig(**SMALL))
-    monkeypatch.setattr(layer, "_MLP_TOKENS", 7)
+    monkeypatch.setattr(arithmetic.LeanArithmetic, "tokens_at_once", 7)
     torch.testing.assert_close(generate(model, PROMPTS, SamplingConfig(**SMALL)).entropy, whole.entropy, equal_nan=True)
 
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 
 class KVCache:
-    """One preallocated (rows, heads, columns, head size) pair a layer, written in place at true columns."""
+    """One preallocated (rows, columns, heads, head size) pair a layer, written in place at true columns."""
 
     def __init__(self, columns: int) -> None:
         self.columns = columns
@@ -12,14 +12,12 @@ class KVCache:
         self.attended = 0  # it attends to the columns before this one
         self._layers: dict[int, tuple[Tensor, Tensor]] = {}
 
-    def update(self, layer: int, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-        if layer not in self._layers:
-            shape = (*keys.shape[:2], self.columns, keys.shape[3])
-            self._layers[layer] = keys.new_empty(shape), values.new_empty(shape)
-        all_keys, all_values = self._layers[layer]
-        all_keys[:, :, self.written] = keys
-        all_values[:, :, self.written] = values
-        return all_keys[:, :, : self.attended], all_values[:, :, : self.attended]
+    def layer(self, index: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        """That layer's keys and values at all columns. On first use they take their shape and dtype from `values`."""
+        if index not in self._layers:
+            shape = (len(values), self.columns, *values.shape[2:])
+            self._layers[index] = values.new_empty(shape), values.new_empty(shape)
+        return self._layers[index]
 
     def keep_rows(self, index: Tensor) -> None:
         for layer, (keys, values) in self._layers.items():

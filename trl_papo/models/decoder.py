@@ -18,6 +18,7 @@ from transformers import (
 from transformers.modeling_outputs import MaskedLMOutput
 
 from trl_papo.errors import PapoError
+from trl_papo.models.arithmetic import STANDARD, Arithmetic
 from trl_papo.models.cache import KVCache
 from trl_papo.models.family import Family, family_of
 from trl_papo.models.frame import Frame, Selection, positions_of
@@ -110,13 +111,14 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         visible: Tensor | None,
         read: Selection | None = None,
         cache: KVCache | None = None,
+        ops: Arithmetic = STANDARD,
         embeddings: Tensor | None = None,
     ) -> Tensor:
         hidden = self.get_input_embeddings()(ids) if embeddings is None else embeddings
         # No buffer holds the frequencies: DeepSpeed would round it to 16 bits along with the weights.
         size = getattr(self.config, "head_dim", None) or self.config.hidden_size // self.config.num_attention_heads
         exponents = torch.arange(0, size, 2, device=hidden.device, dtype=torch.float32) / size
-        angles = positions[..., None].float() * (1.0 / self.config.rope_theta**exponents)
+        angles = positions[..., None, None].float() * (1.0 / self.config.rope_theta**exponents)
         dtype = torch.float32 if self.rotary_in_float32 else hidden.dtype
         cos, sin = angles.cos().to(dtype), angles.sin().to(dtype)
         cos, sin = torch.cat([cos, cos], dim=-1), torch.cat([-sin, sin], dim=-1)
@@ -124,8 +126,8 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         layers, norm = self.stack
         *early, last = layers
         for layer in early:
-            hidden = layer(hidden, cos, sin, mask, cache, None)
-        return norm(last(hidden, cos, sin, mask, cache, read))
+            hidden = layer(hidden, cos, sin, mask, cache, None, ops)
+        return ops.norm(norm, last(hidden, cos, sin, mask, cache, read, ops))
 
     def forward(
         self,
@@ -192,5 +194,6 @@ class DecoderFamily(Family):
         visible: Tensor | None,
         read: Selection,
         cache: KVCache | None,
+        ops: Arithmetic,
     ) -> Tensor:
-        return model.hidden(ids, positions, visible, read, cache)
+        return model.hidden(ids, positions, visible, read, cache, ops)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from trl_papo.errors import PapoError
+from trl_papo.models.arithmetic import Arithmetic
 from trl_papo.models.cache import KVCache
 from trl_papo.models.frame import Frame, Selection
 
@@ -50,6 +51,7 @@ class Family:
         visible: Tensor | None,
         read: Selection,
         cache: KVCache | None,
+        ops: Arithmetic,
     ) -> Tensor:
         """What the vocabulary projection is given at the outputs that are read: (read, d)."""
         raise NotImplementedError

@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 from typing import ClassVar
 
-from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch import nn
 from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
 from trl_papo.models.decoder import DecoderConfig, DecoderFamily, DecoderModel
@@ -68,11 +67,8 @@ class LLaDABlock(DecoderLayer):
         self.up_proj = nn.Linear(width, config.mlp_hidden_size, bias=False)
         self.ff_out = nn.Linear(config.mlp_hidden_size, width, bias=False)
 
-    def _mlp(self, hidden: Tensor) -> Tensor:
-        return self.ff_out(silu(self.ff_proj(hidden)) * self.up_proj(hidden))
-
     def parts(self) -> LayerParts:
-        return LayerParts(self, self.attn_norm, self.attn_out, self.ff_norm, self._mlp)
+        return LayerParts(self, self.attn_norm, self.attn_out, self.ff_norm, self.ff_proj, self.up_proj, self.ff_out)
 
 
 class LLaDAModelLM(DecoderModel):

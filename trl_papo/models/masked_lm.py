@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from transformers import MODEL_FOR_MASKED_LM_MAPPING, AutoModelForMaskedLM
 
 from trl_papo.errors import PapoError
+from trl_papo.models.arithmetic import Arithmetic
 from trl_papo.models.cache import KVCache
 from trl_papo.models.family import Family
 from trl_papo.models.frame import Selection
@@ -82,6 +83,7 @@ class MaskedLM(Family):
         visible: Tensor | None,
         read: Selection,
         cache: KVCache | None,
+        ops: Arithmetic,
     ) -> Tensor:
         # Each of these models numbers positions in its own way from column 0, so the padding moves to the right.
         real = torch.ones_like(ids, dtype=torch.bool) if visible is None else visible[:, 0]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from trl_papo.models.arithmetic import STANDARD, Arithmetic
 from trl_papo.models.cache import KVCache
 from trl_papo.models.family import Family
 from trl_papo.models.frame import Frame, Selection
@@ -50,6 +51,7 @@ class Policy:
     block_length: int
     temperature: float = 1.0  # positive
     cfg_scale: float = 0.0
+    ops: Arithmetic = STANDARD
 
     def on(self, model: Any) -> "Policy":
         """The same distribution under other weights."""
@@ -79,7 +81,7 @@ class Policy:
         if visible is None:
             visible = self.family.visible(frame, fed, keys, self.block_length)
         ids, positions = frame.ids[:, fed], frame.positions[:, fed]
-        hidden = self.family.hidden(self.model, ids, positions, visible, Selection.of(read), cache)
+        hidden = self.family.hidden(self.model, ids, positions, visible, Selection.of(read), cache, self.ops)
         if not self.cfg_scale:
             return hidden
         # The head is affine and the two weights sum to 1, so mixing before it gives u + (w + 1)(c - u) in one pass.

@@ -11,7 +11,7 @@ from trl_papo.models.layer import DecoderLayer, LayerParts
 
 
 class QwenLayoutConfig(DecoderConfig):
-    implemented: ClassVar = {"rope_scaling": (None,), "use_sliding_window": (False, None)}
+    implemented: ClassVar = {"rope_scaling": (None,), "use_sliding_window": (False, None), "hidden_act": ("silu",)}
 
     vocab_size: int = 151936
     hidden_size: int = 4096
@@ -40,8 +40,18 @@ class QwenLayer(DecoderLayer):
         self.post_attention_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
 
     def parts(self) -> LayerParts:
-        attention = self.self_attn
-        return LayerParts(attention, self.input_layernorm, attention.o_proj, self.post_attention_layernorm, self.mlp)
+        attention, mlp = self.self_attn, self.mlp
+        return LayerParts(
+            attention,
+            self.input_layernorm,
+            attention.o_proj,
+            self.post_attention_layernorm,
+            mlp.gate_proj,
+            mlp.up_proj,
+            mlp.down_proj,
+            getattr(attention, "q_norm", None),
+            getattr(attention, "k_norm", None),
+        )
 
 
 class QwenLayoutModel(DecoderModel):

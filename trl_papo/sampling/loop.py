@@ -9,6 +9,7 @@ from torch import Tensor
 
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens
+from trl_papo.models.arithmetic import LEAN
 from trl_papo.models.cache import KVCache
 from trl_papo.models.frame import Frame, true_indices
 from trl_papo.models.policy import Policy, first_of_equal_rows
@@ -45,7 +46,7 @@ class Denoiser:
         job: Job,
         generator: torch.Generator | None,
     ) -> None:
-        self.policy, self.config, self.job, self.generator = policy, config, job, generator
+        self.policy, self.config, self.job, self.generator = replace(policy, ops=LEAN), config, job, generator
         self.frame = replace(job.frame, ids=job.frame.ids.clone())
         self.offset = self.frame.ids.shape[1] - job.masked.shape[1]
         self.tokens = self.frame.ids[:, self.offset :]  # a view: commits reach the frame

@@ -3,6 +3,8 @@
 This runs on every masked position at every step, so it works in place and holds two copies of a chunk's logits at most.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from trl_papo.sampling.config import SamplingConfig
 
 _GROUP = 128  # tokens whose weights are summed before the first of two draws
 _EXCLUDED = -1e30  # has weight 0, and unlike -inf it can be multiplied by that
+_LN_2 = math.log(2)  # weights are powers of 2, which are quicker to compute than those of e
 
 
 def _truncate(weights: Tensor, top_k: int | None, top_p: float) -> None:
@@ -30,10 +33,9 @@ def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
     return torch.where(weights.gather(-1, index) > 0, index, weights.argmax(dim=-1, keepdim=True))
 
 
-def _draw(weights: Tensor, uniform: Tensor) -> Tensor:
+def _draw(grouped: Tensor, sums: Tensor, uniform: Tensor) -> Tensor:
     """A group of tokens, then one of that group. Two short running sums are quicker and round less than a long one."""
-    grouped = weights.unflatten(-1, (-1, _GROUP))
-    group = _invert(grouped.sum(dim=-1), uniform[:, :1])
+    group = _invert(sums, uniform[:, :1])
     within = grouped.gather(1, group[..., None].expand(-1, -1, _GROUP))[:, 0]
     return group * _GROUP + _invert(within, uniform[:, 1:])
 
@@ -51,32 +53,39 @@ def predict_tokens(
     logits[:, mask_id] = _EXCLUDED
     top = logits.amax(dim=-1, keepdim=True)
     best = logits.argmax(dim=-1) if config.temperature == 0 else None
-    logits -= top
+    logits.sub_(top).mul_(1 / _LN_2)
     mask_logit -= top[:, 0]
 
-    padded = logits.new_empty((len(logits), -(-vocabulary // _GROUP) * _GROUP))
+    grouped = logits.new_empty((len(logits), -(-vocabulary // _GROUP), _GROUP))
+    padded = grouped.flatten(1)
     padded[:, vocabulary:] = 0
-    weights = torch.exp(logits, out=padded[:, :vocabulary])
-    total = weights.sum(dim=-1)
+    weights = torch.exp2(logits, out=padded[:, :vocabulary])
+    sums = grouped.sum(dim=-1)
+    total = sums.sum(dim=-1)
     raw_normaliser = torch.logaddexp(total.log(), mask_logit)
     if temperature != 1:
-        logits /= temperature
+        logits *= 1 / temperature
         logits[:, mask_id] = _EXCLUDED
         mask_logit /= temperature
-        total = torch.exp(logits, out=weights).sum(dim=-1)
+        torch.exp2(logits, out=weights)
+        sums = grouped.sum(dim=-1)
+        total = sums.sum(dim=-1)
 
     # H = log Z - E[logit] over the other tokens; then the mask token joins them, with its probability.
-    others = total.log() - logits.mul_(weights).sum(dim=-1) / total
-    odds = mask_logit - total.log()
+    log_total = total.log()
+    others = log_total.addcdiv(logits.mul_(weights).sum(dim=-1), total, value=-_LN_2)
+    odds = mask_logit - log_total
     is_mask, is_other = odds.sigmoid(), (-odds).sigmoid()
     entropy = is_other * others + torch.special.entr(is_mask) + torch.special.entr(is_other)
 
     if best is not None:
         return best, (-raw_normaliser).exp(), entropy
-    _truncate(padded, config.top_k, config.top_p)
-    tokens = _draw(padded, uniform)
+    if config.top_k or config.top_p < 1:
+        _truncate(padded, config.top_k, config.top_p)
+        sums = grouped.sum(dim=-1)
+    tokens = _draw(grouped, sums, uniform)
     weight = padded.gather(-1, tokens)[:, 0]
     confidence = (
-        weight / padded.sum(dim=-1) if filtered_confidence else (temperature * weight.log() - raw_normaliser).exp()
+        weight / sums.sum(dim=-1) if filtered_confidence else (temperature * weight.log() - raw_normaliser).exp()
     )
     return tokens[:, 0].clamp_(max=vocabulary - 1), confidence, entropy

@@ -1,0 +1,105 @@
+"""Rollouts compute a layer in place and fused. They must get what the log-probabilities' arithmetic gets."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from peft import LoraConfig, get_peft_model
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tests.tiny import END_OF_TEXT, MASK, PROMPTS
+from trl_papo import SamplingConfig, load_model
+from trl_papo.models.arithmetic import LEAN, STANDARD
+from trl_papo.models.cache import KVCache
+from trl_papo.models.frame import Frame, left_pad
+from trl_papo.sampling import Sampler
+
+
+@pytest.fixture(params=["llada", "sdar", "dream"])
+def path(request, checkpoints):
+    return checkpoints[request.param]
+
+
+def shaken(model):
+    """A new model's norms are all 1 and its biases and adapters all 0, which would hide leaving one out."""
+    torch.manual_seed(0)
+    for name, weight in model.named_parameters():
+        if weight.dim() == 1 or "lora_B" in name:
+            weight.data += 0.3 * torch.randn_like(weight)
+    return model.eval()
+
+
+@torch.no_grad()
+def outputs(model, ops, prompts=PROMPTS):
+    """A full pass that reads unequal numbers of positions, then a cached pass of the last block."""
+    policy = replace(Sampler(model, SamplingConfig(max_completion_length=12, block_length=4)).policy, ops=ops)
+    canvas = torch.full((len(prompts), 12), MASK)
+    canvas[0, [1, 9]] = 3
+    frame = Frame.of(*left_pad(prompts, END_OF_TEXT, "cpu"), canvas)
+    read, columns = frame.ids == MASK, frame.ids.shape[1]
+    cache = KVCache(columns)
+    passes = [policy.hidden(frame, read), policy.hidden(frame, read, cache=cache)]
+    read[:, :-4] = False
+    return torch.cat([*passes, policy.hidden(frame, read, slice(columns - 5, columns), cache)])
+
+
+def assert_agree(model, **inputs):
+    torch.testing.assert_close(outputs(model, LEAN, **inputs), outputs(model, STANDARD, **inputs), atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("attention", ["sdpa", "eager"])
+@pytest.mark.parametrize("prompts", [PROMPTS, PROMPTS[2:3] * 2], ids=["ragged", "unpadded"])
+def test_both_give_the_same_hidden_states(path, attention, prompts):
+    assert_agree(shaken(load_model(path, attn_implementation=attention)), prompts=prompts)
+
+
+def test_adapters_on_every_projection_and_a_trained_norm_take_part(path):
+    model = load_model(path)
+    norm = next(name for name, module in model.named_modules() if "Norm" in type(module).__name__)
+    model = shaken(get_peft_model(model, LoraConfig(target_modules="all-linear", modules_to_save=[norm])))
+    assert_agree(model)
+
+
+@pytest.mark.parametrize("kind", ["hook", "pre-hook", "forward"])
+@pytest.mark.parametrize("part", ["mlp_norm", "down", "attention_out"])
+def test_a_module_that_has_been_hooked_is_still_called(llada, part, kind):
+    """ZeRO-3 gathers weights in hooks, and accelerate's offloading replaces `forward`."""
+    model = shaken(load_model(llada))
+    before, module = outputs(model, LEAN), getattr(model.stack[0][0].parts(), part)
+    if kind == "hook":
+        module.register_forward_hook(lambda _, __, result: result + 1)
+    elif kind == "pre-hook":
+        module.register_forward_pre_hook(lambda _, inputs: inputs[0] + 1)
+    else:
+        plain = module.forward
+        module.forward = lambda states: plain(states) + 1
+    assert_agree(model)
+    assert not torch.allclose(outputs(model, LEAN), before, atol=0.01)
+
+
+@pytest.mark.parametrize(("dtype", "autocast"), [("bfloat16", False), ("bfloat16", True), ("float32", True)])
+def test_in_16_bits_rollouts_round_no_worse(path, dtype, autocast):
+    model = shaken(load_model(path))
+    exact = outputs(model, STANDARD)
+    model.to(getattr(torch, dtype))
+    with torch.autocast("cpu", enabled=autocast):
+        lean, standard = outputs(model, LEAN), outputs(model, STANDARD)
+    assert lean.dtype == standard.dtype
+    assert 0 < (lean - exact).norm() < 1.25 * (standard - exact).norm()
+
+
+def test_rollouts_allocate_less(path):
+    class Allocated(TorchDispatchMode):
+        elements = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            if isinstance(result, torch.Tensor) and function._schema.returns[0].alias_info is None:
+                self.elements += result.numel()
+            return result
+
+    model, counts = load_model(path), {LEAN: Allocated(), STANDARD: Allocated()}
+    for ops, count in counts.items():
+        with count:
+            outputs(model, ops)
+    assert counts[LEAN].elements < 0.85 * counts[STANDARD].elements

@@ -1,0 +1,104 @@
+"""Two ways to compute the pieces of a layer. They agree up to rounding. Heads are (rows, columns, heads, size)."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.functional import rms_norm, scaled_dot_product_attention, silu
+from transformers.integrations.sdpa_attention import sdpa_attention_forward
+from transformers.models.llama.modeling_llama import LlamaRMSNorm, eager_attention_forward
+from transformers.models.qwen2.modeling_qwen2 import Qwen2RMSNorm
+from transformers.models.qwen3.modeling_qwen3 import Qwen3RMSNorm
+
+# Not cuDNN, which builds and keeps a graph for each shape: ours change at every step.
+_BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+_NORMS = (LlamaRMSNorm, Qwen2RMSNorm, Qwen3RMSNorm)
+
+
+class Arithmetic:
+    """Differentiable, and rounds where the families' own code does. All log-probabilities come from it."""
+
+    tokens_at_once: int | None = None  # in the MLP
+
+    def norm(self, module: nn.Module, states: Tensor) -> Tensor:
+        return module(states)
+
+    def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor, into: Tensor | None = None) -> Tensor:
+        """Rotary embedding, in the dtype of `cos`. `sin` already carries the sign of each half."""
+        wide = heads.to(cos.dtype)
+        turned = torch.addcmul(wide * cos, wide.roll(wide.shape[-1] // 2, dims=-1), sin)
+        return turned.to(heads.dtype) if into is None else into.copy_(turned)
+
+    def attend(self, attention: Any, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
+        """(rows, queries, d)"""
+        function = eager_attention_forward if _is_eager(attention) else sdpa_attention_forward
+        heads_first = (heads.transpose(1, 2) for heads in (queries, keys, values))
+        with _attention_kernels(queries):
+            mixed, _ = function(attention, *heads_first, mask, scaling=attention.head_dim**-0.5, is_causal=False)
+        return mixed.flatten(2)
+
+    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
+        return silu(gate) * up
+
+    def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
+        return hidden + projection(states)
+
+
+class LeanArithmetic(Arithmetic):
+    """For rollouts: fused operations that overwrite their inputs, so fewer kernels and fewer copies. No gradients."""
+
+    tokens_at_once = 4096  # the MLP's activations are a large batch's peak memory
+
+    def norm(self, module: Any, states: Tensor) -> Tensor:
+        if not _is_plain(module, _NORMS, states):
+            return module(states)
+        device = states.device.type  # on a GPU, autocast would make the result float32
+        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+            return rms_norm(states, states.shape[-1:], module.weight, module.variance_epsilon)
+
+    def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor, into: Tensor | None = None) -> Tensor:
+        swapped = heads.roll(heads.shape[-1] // 2, dims=-1)
+        swapped = swapped.mul_(sin) if swapped.dtype == sin.dtype else swapped * sin
+        return torch.addcmul(swapped, heads, cos, out=heads if into is None else into)
+
+    def attend(self, attention: Any, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
+        """Heads that share keys attend as one head with more queries, so the cache is not copied for each of them."""
+        if _is_eager(attention):
+            return super().attend(attention, queries, keys, values, mask)
+        rows, columns, heads, size = queries.shape
+        sharing = heads // keys.shape[2]
+        stacked = queries.view(rows, columns, -1, sharing, size).transpose(1, 2).flatten(2, 3)
+        if sharing > 1 and mask is not None and mask.shape[2] > 1:
+            mask = mask[:, :, :, None].expand(-1, -1, -1, sharing, -1).flatten(2, 3)
+        with _attention_kernels(queries):
+            mixed = scaled_dot_product_attention(stacked, keys.transpose(1, 2), values.transpose(1, 2), mask)
+        return mixed.unflatten(2, (columns, sharing)).transpose(1, 2).flatten(2)
+
+    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
+        return silu(gate, inplace=True).mul_(up)
+
+    def add_projected(self, hidden: Tensor, projection: Any, states: Tensor) -> Tensor:
+        if _is_plain(projection, (nn.Linear,), states) and projection.bias is None and hidden.dtype == states.dtype:
+            hidden.view(-1, hidden.shape[-1]).addmm_(states.flatten(0, -2), projection.weight.T)
+            return hidden
+        return hidden.add_(projection(states))
+
+
+def _is_plain(module: Any, classes: tuple[type, ...], states: Tensor) -> bool:
+    """Whether its weight can stand in for a call: no adapter, quantisation, offloading, hook or cast is in play."""
+    if type(module) not in classes or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
+        return False
+    return module.weight.dtype == states.dtype
+
+
+def _is_eager(attention: Any) -> bool:
+    return attention.config._attn_implementation == "eager"
+
+
+def _attention_kernels(queries: Tensor) -> Any:
+    return sdpa_kernel(_BACKENDS) if queries.is_cuda else nullcontext()
+
+
+STANDARD, LEAN = Arithmetic(), LeanArithmetic()
