@@ -8,7 +8,8 @@ from trl import GRPOConfig
 
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.errors import PapoError, check_choice
-from trl_papo.sampling.config import DenoisingOptions, SamplingConfig, option
+from trl_papo.option import option
+from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
 from trl_papo.training.devices import fall_back_to_cpu
 from trl_papo.training.fields import refuse_unsupported
 

@@ -25,6 +25,7 @@ from trl_papo.training.cycle import Cycle, CycleBuilder
 from trl_papo.training.guards import FiniteUpdates, ZeroAdvantageWatch
 from trl_papo.training.order import EpochRepeatSampler, seeded_generator
 from trl_papo.training.plan import model_name, plan_run, refuse_arguments, resolve_rewards
+from trl_papo.training.precision import adapter_unrounded
 from trl_papo.training.processes import failing_together, gathered
 from trl_papo.training.recording import Recording, Timer, print_completions
 from trl_papo.training.resume import CycleCheckpoints
@@ -74,6 +75,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
         sources = [lambda: loaded] * isinstance(model, str) + [lambda: setup.reference_copy(loaded, args)]
         with (
             patch.object(grpo_trainer, "create_model_from_path", lambda *_, **__: sources.pop(0)()),
+            adapter_unrounded(loaded),
             setup.hidden_from_trl(loaded, args),
         ):
             super().__init__(
@@ -89,6 +91,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
                 quantization_config,
                 peft_config,
             )
+        setup.check_models(self.model, self.accelerator, args)
         setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan)
         self._sampler = Sampler(self.model, SamplingConfig.shared_with(args, block_length=plan.sampling.block_length))
         self.eos_token_ids = list(self._sampler.special.stops)

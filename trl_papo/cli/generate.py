@@ -14,7 +14,7 @@ from trl_papo.evaluation.canvas import CanvasView
 from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.options import LoadOptions
 from trl_papo.evaluation.prompts import prefilled_ids
-from trl_papo.sampling.config import option
+from trl_papo.option import option
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks.prompts import as_messages
 from trl_papo.tasks.replies import last_answer, last_box

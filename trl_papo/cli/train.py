@@ -10,7 +10,7 @@ from trl_papo.cli.model_options import say_if_on_cpu
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.cli.trainers import build_trainer, train_and_save, trainer_arguments
 from trl_papo.config import PAPOConfig
-from trl_papo.sampling.config import option
+from trl_papo.option import option
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import printable
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.models import Family
+from trl_papo.option import option
 from trl_papo.sampling import Sampler, SamplingConfig, wino
-from trl_papo.sampling.config import option
 from trl_papo.sampling.loop import Denoiser
 from trl_papo.tasks.tse import VOTE_WEIGHTS, Parser, step_answers, winning_step
 

@@ -7,7 +7,7 @@ import torch
 
 from trl_papo.errors import PapoError
 from trl_papo.models.loading import Checkpoint
-from trl_papo.sampling.config import option
+from trl_papo.option import option
 
 PUBLISHED_LENGTHS = (128, 256, 512)
 

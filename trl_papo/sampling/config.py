@@ -1,18 +1,15 @@
 """How a canvas is denoised."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.models import Family
+from trl_papo.option import option
 
 REMASKING = ("low_confidence", "random")
 KV_CACHES = ("none", "prefix", "dual")
-
-
-def option(default: Any, help: str, choices: tuple[str, ...] | None = None) -> Any:
-    return field(default=default, metadata={"help": help, **({"choices": list(choices)} if choices else {})})
 
 
 @dataclass(kw_only=True)

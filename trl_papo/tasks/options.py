@@ -1,35 +1,31 @@
 """The settings that choose a task, its data and its prompt."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 from trl_papo.errors import PapoError
-
-
-def _setting(help: str, default: Any = None) -> Any:
-    return field(default=default, metadata={"help": help})
+from trl_papo.option import option
 
 
 @dataclass
 class TaskOptions:
     """Each field is a flag and a YAML key."""
 
-    task: str | None = _setting("A built-in task, such as gsm8k, math500, countdown or sudoku.")
-    dataset_name: str | None = _setting(
-        "A hub id, a local file, or 'generated' for the puzzles. Left unset, the task's own source."
+    task: str | None = option(None, "A built-in task, such as gsm8k, math500, countdown or sudoku.")
+    dataset_name: str | None = option(
+        None, "A hub id, a local file, or 'generated' for the puzzles. Left unset, the task's own source."
     )
-    dataset_config: str | None = _setting("The configuration of a hub data set.")
-    dataset_train_split: str | None = _setting("The hub split to train on. Left unset, 'train'.")
-    dataset_test_split: str | None = _setting("The hub split to test on. Left unset, 'test'.")
-    dataset_columns: list[str] | None = _setting("Renames the data's columns, as theirs=ours pairs.")
-    dataset_encoding: str | None = _setting("The text encoding of a local file, such as cp1252.")
-    validation_size: int | None = _setting(
-        "Training rows held out for validation; 0 for none. Left unset, a tenth of them and at most 256."
+    dataset_config: str | None = option(None, "The configuration of a hub data set.")
+    dataset_train_split: str | None = option(None, "The hub split to train on. Left unset, 'train'.")
+    dataset_test_split: str | None = option(None, "The hub split to test on. Left unset, 'test'.")
+    dataset_columns: list[str] | None = option(None, "Renames the data's columns, as theirs=ours pairs.")
+    dataset_encoding: str | None = option(None, "The text encoding of a local file, such as cp1252.")
+    validation_size: int | None = option(
+        None, "Training rows held out for validation; 0 for none. Left unset, a tenth of them and at most 256."
     )
-    prompt_template: str | None = _setting("Replaces the task's wording. {column} stands for that column's value.")
-    system_prompt: str | None = _setting("A system message to put before every prompt.")
-    unsafe_no_sandbox: bool = _setting("Run model-written code with resource limits only, and no isolation.", False)
-    code_executor: str | None = _setting("The dotted path of your own executor for model-written code.")
+    prompt_template: str | None = option(None, "Replaces the task's wording. {column} stands for that column's value.")
+    system_prompt: str | None = option(None, "A system message to put before every prompt.")
+    unsafe_no_sandbox: bool = option(False, "Run model-written code with resource limits only, and no isolation.")
+    code_executor: str | None = option(None, "The dotted path of your own executor for model-written code.")
 
     def column_map(self) -> dict[str, str]:
         """`dataset_columns` as a mapping from the user's names to ours."""

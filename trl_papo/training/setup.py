@@ -4,7 +4,6 @@ import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -19,6 +18,7 @@ from trl_papo.models.loading import keep_4bit_trainable
 from trl_papo.models.policy import RoutedForward
 from trl_papo.models.tokens import remember_special_tokens
 from trl_papo.training.plan import Plan
+from trl_papo.training.precision import keep_updates_from_rounding_away, run_in_float32
 
 
 def _load_options(args: Any) -> dict[str, Any]:
@@ -34,6 +34,8 @@ def prepare_model(model: Any, plan: Plan, args: Any, quantization_config: Any, p
         model = plan.checkpoint.load(**{**_load_options(args), **quantized})
     elif quantization_config is not None:
         raise PapoError("quantization_config cannot apply to a model that is already loaded; pass it to load_model.")
+    else:
+        keep_4bit_trainable(model)
     if args.pad_to_multiple_of == "auto":  # it is for cuDNN's attention, which is not used
         args.pad_to_multiple_of = None
     base = base_of(model)
@@ -42,7 +44,6 @@ def prepare_model(model: Any, plan: Plan, args: Any, quantization_config: Any, p
     remember_special_tokens(base, plan.tokenizer)
     base.config.mask_token_id = plan.special.mask
     family_of(base.config).remember_block_length(plan.sampling.block_length or 0)
-    keep_4bit_trainable(base)
     route_forward(base)
     return model, new_adapter_config(model, peft_config)
 
@@ -67,45 +68,12 @@ def hidden_from_trl(model: Any, args: Any) -> Iterator[None]:
     """TRL's fused head reads `lm_head.weight` directly, so it refuses an adapter there. Ours calls the module."""
     base = base_of(model)
     find_head = base.get_output_embeddings
-    loaded = [(weight, weight.data) for weight in model.parameters() if weight.requires_grad]
     with (
         patch.object(base, "get_output_embeddings", lambda: getattr(find_head(), "base_layer", find_head())),
         patch.object(args, "cast_lm_head_to_fp32", False),
         patch.object(args, "enable_jit_checkpoint", False),  # SIGTERM always saves here, and between two updates
     ):
         yield
-    if isinstance(model, PeftModel):  # over a quantised base TRL rounds the adapter to bf16, and not its reference copy
-        for weight, data in loaded:
-            if weight.dtype != data.dtype:
-                weight.data = data.to(weight.device)
-
-
-def _project_in_float32(head: Any, hidden: torch.Tensor) -> torch.Tensor:
-    weight = head.weight
-    if weight.requires_grad or hasattr(weight, "ds_id"):
-        weight = weight.float()
-    else:  # frozen, so one copy serves every chunk
-        if getattr(head, "_float32", None) is None or head._float32.device != weight.device:
-            head._float32 = weight.detach().float()
-        weight = head._float32
-    with torch.autocast(hidden.device.type, enabled=False):
-        return torch.nn.functional.linear(hidden.float(), weight, None if head.bias is None else head.bias.float())
-
-
-def keep_updates_from_rounding_away(model: Any, accelerator: Any) -> None:
-    """A step of 3e-6 is lost on most 16-bit weights. Only DeepSpeed keeps float32 copies of them."""
-    narrow = [weight for weight in model.parameters() if weight.requires_grad and weight.element_size() < 4]
-    if not narrow or accelerator.state.deepspeed_plugin is not None:
-        return
-    if isinstance(model, PeftModel):
-        for weight in narrow:
-            weight.data = weight.data.float()
-    else:
-        warnings.warn(
-            f"The trained weights are {narrow[0].dtype}, in which small updates round away. Load the model in float32 "
-            "(bf16 still sets the arithmetic), use LoRA, or launch with accelerate_config zero2.",
-            stacklevel=3,
-        )
 
 
 def check_trainable(model: Any) -> None:
@@ -116,11 +84,17 @@ def check_trainable(model: Any) -> None:
         )
 
 
-def finish_models(model: Any, reference: Any, accelerator: Any, args: Any, plan: Plan) -> None:
+def check_models(model: Any, accelerator: Any, args: Any) -> None:
+    """What can only be judged once TRL has added the adapter and made the accelerator."""
     check_trainable(model)
-    keep_updates_from_rounding_away(model, accelerator)
-    # TRL adds the last special token after a reply, which in LLaDA's template belongs to the next turn's header.
-    base_of(model).generation_config.eos_token_id = list(plan.special.stops) or None
+    if str(accelerator.distributed_type).endswith("FSDP"):
+        raise PapoError("FSDP is not supported; launch with DDP or DeepSpeed ZeRO.")
+    zero3 = getattr(accelerator.state.deepspeed_plugin, "zero_stage", None) == 3
+    if not isinstance(base_of(model).get_output_embeddings(), torch.nn.Linear) and (zero3 or args.cast_lm_head_to_fp32):
+        raise PapoError(
+            "An adapter on the output head works neither with ZeRO-3 nor with cast_lm_head_to_fp32. In LLaDA the "
+            "target 'ff_out' also matches the head."
+        )
     drops = any(isinstance(module, torch.nn.Dropout) and module.p for module in model.modules())
     if drops and (args.beta or args.num_iterations > 1):
         warnings.warn(
@@ -128,18 +102,14 @@ def finish_models(model: Any, reference: Any, accelerator: Any, args: Any, plan:
             "Set disable_dropout=True, as PAPOConfig does.",
             stacklevel=3,
         )
-    if str(accelerator.distributed_type).endswith("FSDP"):
-        raise PapoError("FSDP is not supported; launch with DDP or DeepSpeed ZeRO.")
+
+
+def finish_models(model: Any, reference: Any, accelerator: Any, args: Any, plan: Plan) -> None:
+    keep_updates_from_rounding_away(model, accelerator)
+    # TRL adds the last special token after a reply, which in LLaDA's template belongs to the next turn's header.
+    base_of(model).generation_config.eos_token_id = list(plan.special.stops) or None
     if isinstance(model, PeftModel):
         save_block_length_too(model)
-    head = base_of(model).get_output_embeddings()
-    zero3 = getattr(accelerator.state.deepspeed_plugin, "zero_stage", None) == 3
-    if not isinstance(head, torch.nn.Linear) and (zero3 or args.cast_lm_head_to_fp32):
-        raise PapoError(
-            "An adapter on the output head works neither with ZeRO-3 nor with cast_lm_head_to_fp32. In LLaDA the "
-            "target 'ff_out' also matches the head."
-        )
     if args.cast_lm_head_to_fp32:
         for owner in filter(None, (model, reference)):
-            head = base_of(accelerator.unwrap_model(owner)).get_output_embeddings()
-            head.forward = partial(_project_in_float32, head)
+            run_in_float32(base_of(accelerator.unwrap_model(owner)).get_output_embeddings())

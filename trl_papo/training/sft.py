@@ -16,13 +16,14 @@ from trl_papo.models.adapters import base_of, new_adapter_config, save_block_len
 from trl_papo.models.frame import left_pad
 from trl_papo.models.loading import Checkpoint
 from trl_papo.models.policy import Policy, States
-from trl_papo.sampling.config import option
+from trl_papo.option import option
 from trl_papo.training.checkpoints import SafeCheckpoints
 from trl_papo.training.devices import fall_back_to_cpu
 from trl_papo.training.guards import FiniteUpdates
+from trl_papo.training.precision import keep_updates_from_rounding_away
 from trl_papo.training.prompts import tokenize_prompts
 from trl_papo.training.recording import Recording
-from trl_papo.training.setup import check_trainable, keep_updates_from_rounding_away, route_forward
+from trl_papo.training.setup import check_trainable, route_forward
 
 _LEAST_MASK_RATE = 0.001
 

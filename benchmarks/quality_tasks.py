@@ -1,0 +1,59 @@
+"""Running sums: a task in which every token needs the one before it, as the steps of a proof do."""
+
+import random
+from itertools import accumulate
+
+from trl_papo.tasks.base import Grade, Task
+
+BASE, LENGTH = 5, 16
+WORDS = "".join(map(str, range(BASE)))
+
+
+def _text(digits):
+    return "".join(map(str, digits))
+
+
+def right_steps(completions, terms, **_):
+    """The share of digits that follow from the digit before them."""
+
+    def share(answer, terms):
+        steps = zip("0" + answer, terms, answer, strict=False)
+        return sum((int(before) + int(term)) % BASE == int(after) for before, term, after in steps) / LENGTH
+
+    return [share("".join(filter(str.isdigit, answer)), own) for answer, own in zip(completions, terms, strict=True)]
+
+
+class RunningSums(Task):
+    """The prompt is 16 digits, and the answer their running sums modulo 5."""
+
+    name, template, prefill = "running_sums", "{terms}", ""
+
+    def rows(self, split):
+        rng = random.Random(split)  # of 5**16 prompts, so the splits share none
+        return [{"terms": _text(rng.choices(WORDS, k=LENGTH))} for _ in range(20_000 if split == "train" else 1000)]
+
+    def prompt(self, row):
+        return row["terms"]
+
+    def read_row(self, record):
+        raise NotImplementedError("The rows are generated.")
+
+    def rewards(self):
+        return [right_steps]
+
+    def grade(self, rows, completions):
+        shares = right_steps(completions, [row["terms"] for row in rows])
+        return [Grade(share, float(share == 1)) for share in shares]
+
+    def parse_answer(self, completion):
+        return completion
+
+    def examples(self, slips=0.0):
+        """For SFT. With probability `slips`, the teacher forgets to add a 3."""
+        rng = random.Random(0)
+
+        def add(total, term):
+            return total if term == 3 and rng.random() < slips else (total + term) % BASE
+
+        sums = ((row["terms"], accumulate(map(int, row["terms"]), add, initial=0)) for row in self.rows("train"))
+        return [{"prompt": terms, "completion": _text(totals)[1:]} for terms, totals in sums]
