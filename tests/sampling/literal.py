@@ -1,5 +1,7 @@
 """Greedy denoising of one prompt, written out slowly on the model's plain forward pass."""
 
+from contextlib import ExitStack, contextmanager, nullcontext
+
 import torch
 
 from tests.tiny import MASK, STOPS
@@ -24,19 +26,39 @@ def cut(tokens):
     return next((tokens[: i + 1] for i, token in enumerate(tokens) if token in STOPS), tokens)
 
 
+@contextmanager
+def stale_outside(model, window):
+    """Outside `window`, later passes get the keys and values of the first pass, as a cache would give them."""
+    opening = {}
+
+    def overwrite(module, _, fresh):
+        stale = opening.setdefault(module, fresh).clone()
+        stale[:, window] = fresh[:, window]
+        return stale
+
+    with ExitStack() as stack:
+        for name, module in model.named_modules():
+            if name.endswith(("k_proj", "v_proj")):
+                stack.enter_context(module.register_forward_hook(overwrite))
+        yield
+
+
 @torch.no_grad()
-def denoise(model, prompt, length, block, per_step, cfg_scale=0.0, threshold=None):
-    """Every state that the model sees, and the completion. It never ends early and caches nothing."""
+def denoise(model, prompt, length, block, per_step, cfg_scale=0.0, threshold=None, kv_cache=None):
+    """Every state that the model sees, and the completion. It never ends early, and every pass is a full one."""
     first = -(len(prompt) % block) if model.config.model_type == "sdar" else 0
     starts = range(first, length, block)
     canvas, states = [MASK] * (starts[-1] + block if model.config.model_type == "sdar" else length), []
     for start in starts:
-        while open_ := [k for k in range(max(0, start), min(start + block, len(canvas))) if canvas[k] == MASK]:
-            states.append(list(canvas))
-            probs = logits_of(model, prompt, canvas, cfg_scale).softmax(-1)
-            probs[:, MASK] = 0
-            ranked = sorted(open_, key=lambda k: -probs[k].max())
-            for rank, k in enumerate(ranked):
-                if rank < per_step or (threshold is not None and probs[k].max() >= threshold):
-                    canvas[k] = int(probs[k].argmax())
+        left = len(prompt) + start - (model.config.model_type == "Dream")
+        window = slice(left, len(prompt) + start + block if kv_cache == "dual" else None)
+        with stale_outside(model, window) if kv_cache else nullcontext():
+            while open_ := [k for k in range(max(0, start), min(start + block, len(canvas))) if canvas[k] == MASK]:
+                states.append(list(canvas))
+                probs = logits_of(model, prompt, canvas, cfg_scale).softmax(-1)
+                probs[:, MASK] = 0
+                ranked = sorted(open_, key=lambda k: -probs[k].max())
+                for rank, k in enumerate(ranked):
+                    if rank < per_step or (threshold is not None and probs[k].max() >= threshold):
+                        canvas[k] = int(probs[k].argmax())
     return states, cut(canvas[:length])

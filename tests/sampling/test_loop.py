@@ -176,6 +176,18 @@ def test_cached_completions_do_not_depend_on_the_batch(checkpoints, family, extr
     assert [batch.step_predictions(row) for row in range(5)] == [one.step_predictions(0) for one in alone]
 
 
+@pytest.mark.parametrize("family", ["llada", "dream"])
+def test_a_caches_later_steps_are_full_passes_with_the_opening_keys_and_values(checkpoints, family):
+    model, results = load_model(checkpoints[family]), set()
+    for kv_cache in (None, "prefix", "dual"):
+        config = SamplingConfig(**{**SMALL, "diffusion_steps": 12}, kv_cache=kv_cache or "none")
+        trajectory = Sampler(model, config).rollout(PROMPTS, whole_canvas=True)
+        wanted = [literal.denoise(model, prompt, 12, 4, 1, kv_cache=kv_cache)[0] for prompt in PROMPTS]
+        assert [states_of(trajectory, row).tolist() for row in range(len(PROMPTS))] == wanted
+        results.add(str(wanted))
+    assert len(results) == 3
+
+
 def test_under_the_dual_cache_later_blocks_keep_the_opening_prediction(llada):
     config = SamplingConfig(**SMALL, kv_cache="dual", temperature=1.0)
     trajectory = Sampler(load_model(llada), config).rollout(PROMPTS, whole_canvas=True)
