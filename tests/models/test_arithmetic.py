@@ -53,6 +53,12 @@ def test_both_give_the_same_hidden_states(path, attention, prompts):
     assert_agree(shaken(load_model(path, attn_implementation=attention)), prompts=prompts)
 
 
+def test_another_activation_than_silu_is_used_by_both(checkpoints):
+    silu, gelu = (load_model(checkpoints["dream"], hidden_act=name) for name in ("silu", "gelu"))
+    assert_agree(gelu)
+    assert not torch.allclose(outputs(gelu, LEAN), outputs(silu, LEAN), atol=0.01)
+
+
 def test_adapters_on_every_projection_and_a_trained_norm_take_part(path):
     model = load_model(path)
     norm = next(name for name, module in model.named_modules() if "Norm" in type(module).__name__)

@@ -1,5 +1,6 @@
 """Two ways to compute the pieces of a layer. They agree up to rounding. Heads are (rows, columns, heads, size)."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
 
@@ -15,6 +16,8 @@ from transformers.models.qwen3.modeling_qwen3 import Qwen3RMSNorm
 # Not cuDNN, which builds and keeps a graph for each shape: ours change at every step.
 _BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 _NORMS = (LlamaRMSNorm, Qwen2RMSNorm, Qwen3RMSNorm)
+
+Activation = Callable[[Tensor], Tensor]
 
 
 class Arithmetic:
@@ -39,8 +42,8 @@ class Arithmetic:
             mixed, _ = function(attention, *heads_first, mask, scaling=attention.head_dim**-0.5, is_causal=False)
         return mixed.flatten(2)
 
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
-        return silu(gate) * up
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
+        return activation(gate) * up
 
     def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
         return hidden + projection(states)
@@ -76,8 +79,8 @@ class LeanArithmetic(Arithmetic):
             mixed = scaled_dot_product_attention(stacked, keys.transpose(1, 2), values.transpose(1, 2), mask)
         return mixed.unflatten(2, (columns, sharing)).transpose(1, 2).flatten(2)
 
-    def gate(self, gate: Tensor, up: Tensor) -> Tensor:
-        return silu(gate, inplace=True).mul_(up)
+    def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
+        return (silu(gate, inplace=True) if activation is silu else activation(gate)).mul_(up)
 
     def add_projected(self, hidden: Tensor, projection: Any, states: Tensor) -> Tensor:
         if _is_plain(projection, (nn.Linear,), states) and projection.bias is None and hidden.dtype == states.dtype:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.functional import silu
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from trl_papo.models.arithmetic import Arithmetic
+from trl_papo.models.arithmetic import Activation, Arithmetic
 from trl_papo.models.cache import KVCache
 from trl_papo.models.frame import Selection
 
@@ -28,6 +29,7 @@ class LayerParts:
     down: nn.Module
     query_norm: nn.Module | None = None
     key_norm: nn.Module | None = None
+    activation: Activation = silu
 
 
 class DecoderLayer(GradientCheckpointingLayer):
@@ -52,7 +54,8 @@ class DecoderLayer(GradientCheckpointingLayer):
 
         def add_mlp(tokens: Tensor) -> Tensor:
             normed = ops.norm(parts.mlp_norm, tokens)
-            return ops.add_projected(tokens, parts.down, ops.gate(parts.gate(normed), parts.up(normed)))
+            gated = ops.gate(parts.activation, parts.gate(normed), parts.up(normed))
+            return ops.add_projected(tokens, parts.down, gated)
 
         if ops.tokens_at_once is None:
             return add_mlp(hidden)

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from torch import nn
+from torch.nn.functional import silu
 from transformers.models.qwen2.modeling_qwen2 import Qwen2MLP, Qwen2RMSNorm
 
 from trl_papo.models.decoder import DecoderConfig, DecoderModel
@@ -11,7 +12,7 @@ from trl_papo.models.layer import DecoderLayer, LayerParts
 
 
 class QwenLayoutConfig(DecoderConfig):
-    implemented: ClassVar = {"rope_scaling": (None,), "use_sliding_window": (False, None), "hidden_act": ("silu",)}
+    implemented: ClassVar = {"rope_scaling": (None,), "use_sliding_window": (False, None)}
 
     vocab_size: int = 151936
     hidden_size: int = 4096
@@ -51,6 +52,7 @@ class QwenLayer(DecoderLayer):
             mlp.down_proj,
             getattr(attention, "q_norm", None),
             getattr(attention, "k_norm", None),
+            silu if mlp.config.hidden_act == "silu" else mlp.act_fn,
         )
 
 
