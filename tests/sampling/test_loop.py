@@ -114,7 +114,7 @@ def test_unread_positions_skip_the_last_layers_mlp_and_the_head_runs_in_chunks(l
     monkeypatch.setattr(head, "CHUNK_ELEMENTS", 5 * VOCABULARY)
     assert generate(model, PROMPTS[:1], SamplingConfig(**SMALL)).completion_ids == whole.completion_ids
     assert mlp_rows[:2] == [12, 10]
-    assert head_rows[:5] == [5, 5, 2, 5, 5]
+    assert head_rows[:5] == [4, 4, 4, 5, 5]  # 12 and 10 positions, in equal chunks of at most 5
 
 
 def test_running_the_mlp_in_parts_changes_nothing(checkpoints, monkeypatch):

@@ -1,5 +1,6 @@
 """Runs the vocabulary projection in chunks, so that no batch × canvas × vocabulary tensor ever exists."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -42,7 +43,8 @@ def over_logits(
     def all_chunks(states: Tensor) -> tuple[Tensor, ...]:
         if len(states) <= size:
             return one_chunk(states, *per_position)
-        chunks = zip(*(tensor.split(size) for tensor in (states, *per_position)), strict=True)
+        count = math.ceil(len(states) / size)  # of equal size, so that the last is not a small one
+        chunks = zip(*(tensor.tensor_split(count) for tensor in (states, *per_position)), strict=True)
         if torch.is_grad_enabled():
             results = [checkpoint(one_chunk, *chunk, use_reentrant=False) for chunk in chunks]
         else:
