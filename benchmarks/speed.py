@@ -1,6 +1,6 @@
 """Rollout and training speed, and peak memory, as ratios against the plain loop. Run it on an idle machine.
 
-    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling] [--repeats 3]
+    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling] [--repeats 5]
 
 It uses a GPU if there is one. The default model is random, and keeps LLaDA-8B's share of work in the head.
 """
@@ -90,6 +90,12 @@ def compare(title, cases, repeats):
         spread = f"{min(ratios):.2f}–{max(ratios):.2f}"
         cells = f"{median(ratios):.2f}× | {spread} | {seconds:.1f} | {tokens:,.0f} | {peak:,.0f} | {share:.2f}×"
         print(f"| {name} | {cells} |", flush=True)
+    return runs
+
+
+def print_time_ratio(runs, name, other):
+    ratios = [run[name].seconds / run[other].seconds for run in runs]
+    print(f"\nTime of '{name}' over '{other}': {median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})", flush=True)
 
 
 class EndsHalfWay(Denoiser):
@@ -192,7 +198,7 @@ def cycle(bench, repeats):
         "PAPO, dual cache": bench.cycle,
         "the same, uniform steps and no process reward": partial(bench.cycle, entropy_alpha=0, process_reward_weight=0),
     }
-    compare("a whole cycle", cases, repeats)
+    print_time_ratio(compare("a whole cycle", cases, repeats), *list(cases)[1:])
 
 
 def memory(bench, repeats):
@@ -214,7 +220,7 @@ def scaling(bench, repeats):
         cases = {
             f"{count} rollouts": partial(bench.ours, rollouts=count, **settings) for count in (ROLLOUTS, 10 * ROLLOUTS)
         }
-        compare(name, cases, repeats)
+        print_time_ratio(compare(name, cases, repeats), *reversed(cases))
 
 
 def main():
@@ -222,7 +228,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--model", help="a checkpoint's folder or hub id")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     print(f"torch {torch.__version__} on {DEVICE.type}, {torch.get_num_threads()} threads")
     for name in options.parts:
