@@ -11,8 +11,7 @@ from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", HF_HUB_DISABLE_PROGRESS_BARS="1")
 
-from study import decode
-from study_tasks import SETUPS
+from toy_runs import decode
 
 from trl_papo import load_model
 from trl_papo.cli.launch import CONFIGS
@@ -39,7 +38,7 @@ def main():
         subprocess.run([*launch, "--num_processes", "2", "--main_process_port", "0", __file__, folder], check=True)
         for name in ("start", "run"):
             path = f"{folder}/{name}"
-            score = decode(load_model(path), load_tokenizer(path), SETUPS["countdown"], "test")["accuracy"]
+            score = decode(load_model(path), load_tokenizer(path), TinyCountdown(), "test", PAPO_SETTINGS)["accuracy"]
             print(f"{name}: {score:.1%} of the test puzzles")
 
 

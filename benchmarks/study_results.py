@@ -1,18 +1,9 @@
 """The study's tables and plot."""
 
-from statistics import fmean, stdev
+from statistics import fmean
 
 from matplotlib.figure import Figure
-
-_T_95 = 2.776  # Student's t for five seeds
-
-
-def _margin(values):
-    return _T_95 * stdev(values) / len(values) ** 0.5
-
-
-def _percent(values, sign=""):
-    return f"{100 * fmean(values):{sign}.1f} ± {100 * _margin(values):.1f}"
+from toy_runs import margin, percent
 
 
 def _finals(runs):
@@ -31,9 +22,9 @@ def _plot(file, starts, runs, methods):
                 points = list(zip(*(run["curve"] for run in runs[task, method]), strict=True))
                 x = [0, *(fmean(point[key] for point in seeds) for seeds in points)]
                 scores = [[100 * point["accuracy"] for point in seeds] for seeds in points]
-                y, margin = [100 * start["exact"]["accuracy"], *map(fmean, scores)], [0, *map(_margin, scores)]
+                y, bars = [100 * start, *map(fmean, scores)], [0, *map(margin, scores)]
                 axes.errorbar(
-                    x, y, margin, label=method, linewidth=2.5 if method == "PAPO" else 1.2, elinewidth=0.6, capsize=2
+                    x, y, bars, label=method, linewidth=2.5 if method == "PAPO" else 1.2, elinewidth=0.6, capsize=2
                 )
             axes.set(title=task.capitalize(), xlabel=label, ylabel="test accuracy (%)")
             axes.grid(alpha=0.25)
@@ -41,34 +32,23 @@ def _plot(file, starts, runs, methods):
     figure.savefig(file, dpi=100)
 
 
-def write_results(folder, starts, trained, runs, methods, approximations):
+def write_results(folder, starts, runs, methods):
     lines = []
     for task, start in starts.items():
         lines += [
-            f"{task.capitalize()}, from {100 * start['exact']['accuracy']:.1f}% before RL:\n",
+            f"{task.capitalize()}, from {100 * start:.1f}% before RL:\n",
             "| method | learning rate | accuracy half-way | at the end | against PAPO | seconds |",
             "|---" * 6 + "|",
         ]
         for method in methods:
             own, papo = runs[task, method], _finals(runs[task, "PAPO"])
             half = [run["curve"][len(run["curve"]) // 2 - 1]["accuracy"] for run in own]
-            gap = "" if method == "PAPO" else _percent([a - b for a, b in zip(_finals(own), papo, strict=True)], "+")
+            gap = "" if method == "PAPO" else percent([a - b for a, b in zip(_finals(own), papo, strict=True)], "+")
             lines.append(
-                f"| {method} | {own[0]['rate']:g} | {_percent(half)} | {_percent(_finals(own))} | {gap} "
+                f"| {method} | {own[0]['rate']:g} | {percent(half)} | {percent(_finals(own))} | {gap} "
                 f"| {_seconds(own):.0f} |"
             )
         lines.append("")
-    lines += [
-        "| setting | familiar grids | passes | unseen grids | reward reached | accuracy after RL |",
-        "|---" * 6 + "|",
-    ]
-    for name in ("exact", *approximations):
-        familiar, own = trained["familiar"][name], runs["sudoku", "PAPO" if name == "exact" else name]
-        rewards = [run["last_reward"] for run in own]
-        decoded = f"{familiar['accuracy']:.1%} | {familiar['passes']:.1f} | {trained['test'][name]['accuracy']:.1%}"
-        lines.append(
-            f"| {name} | {decoded} | {fmean(rewards):.3f} ± {_margin(rewards):.3f} | {_percent(_finals(own))} |"
-        )
     _plot(folder / "study.png", starts, runs, methods)
-    (folder / "results.md").write_text(text := "\n".join(lines) + "\n")
+    (folder / "results.md").write_text(text := "\n".join(lines))
     return text

@@ -3,14 +3,11 @@
 import random
 from itertools import accumulate
 
+from numpy import base_repr
+
 from trl_papo.tasks.base import Grade, Task
 
-BASE, LENGTH = 5, 16
-WORDS = "".join(map(str, range(BASE)))
-
-
-def _text(digits):
-    return "".join(map(str, digits))
+BASE, LENGTH = 3, 16
 
 
 def right_steps(completions, terms, **_):
@@ -24,13 +21,15 @@ def right_steps(completions, terms, **_):
 
 
 class RunningSums(Task):
-    """The prompt is 16 digits, and the answer their running sums modulo 5."""
+    """The prompt is 16 digits, and the answer their running sums modulo 3."""
 
     name, template, prefill = "running_sums", "{terms}", ""
 
     def rows(self, split):
-        rng = random.Random(split)  # of 5**16 prompts, so the splits share none
-        return [{"terms": _text(rng.choices(WORDS, k=LENGTH))} for _ in range(20_000 if split == "train" else 1000)]
+        """The splits share no prompt."""
+        numbers = random.Random(0).sample(range(BASE**LENGTH), 21_000)
+        part = {"train": numbers[1000:], "test": numbers[:1000]}[split]
+        return [{"terms": base_repr(number, BASE).zfill(LENGTH)} for number in part]
 
     def prompt(self, row):
         return row["terms"]
@@ -49,11 +48,11 @@ class RunningSums(Task):
         return completion
 
     def examples(self, slips=0.0):
-        """For SFT. With probability `slips`, the teacher forgets to add a 3."""
+        """For SFT. With probability `slips`, the teacher forgets to add a 2."""
         rng = random.Random(0)
 
         def add(total, term):
-            return total if term == 3 and rng.random() < slips else (total + term) % BASE
+            return total if term == 2 and rng.random() < slips else (total + term) % BASE
 
         sums = ((row["terms"], accumulate(map(int, row["terms"]), add, initial=0)) for row in self.rows("train"))
-        return [{"prompt": terms, "completion": _text(totals)[1:]} for terms, totals in sums]
+        return [{"prompt": terms, "completion": "".join(map(str, totals))[1:]} for terms, totals in sums]

@@ -1,4 +1,4 @@
-"""The study's two tasks, each with its starting model and the settings that all methods share."""
+"""Toy tasks, their starting models, and the settings that all runs on them share."""
 
 import random
 import warnings
@@ -14,10 +14,8 @@ from trl_papo.tasks.sudoku import Sudoku, all_grids, generate_puzzles
 
 @cache
 def _puzzles(split):
-    """The three splits share no solution grid. "familiar" has new puzzles whose solutions are training grids."""
+    """The three splits share no solution grid."""
     grids = random.Random(0).sample(all_grids(), len(all_grids()))
-    if split == "familiar":
-        return generate_puzzles(8400, seed=0, grids=grids[80:])[8000:]
     count, part = {"validation": (200, grids[:40]), "test": (400, grids[40:80]), "train": (8000, grids[80:])}[split]
     return generate_puzzles(count, seed=0, grids=part)
 
@@ -33,15 +31,17 @@ class TinySudoku(Sudoku):
     def prompt(self, row):
         return row["puzzle"]
 
+    def examples(self):
+        return [{"prompt": row["puzzle"], "completion": row["solution"]} for row in self.rows("train")]
 
-def train_on_sudoku(folder, seed, progress=False, updates=300):
-    """By default only half-way, so that RL has something to improve."""
-    batch, task = 64, TinySudoku()
+
+def train_on_digits(folder, examples, updates, seed=0, progress=False):
+    """SFT of a new model, on answers of 16 digits."""
     write_model(folder / "random", "01234", seed)
     settings = {
         "model_name_or_path": str(folder / "random"),
         "output_dir": str(folder),
-        "per_device_train_batch_size": batch,
+        "per_device_train_batch_size": 64,
         "max_steps": updates,
         "learning_rate": 3e-3,
         "warmup_steps": 20,
@@ -50,9 +50,13 @@ def train_on_sudoku(folder, seed, progress=False, updates=300):
         "save_strategy": "no",
         "use_cpu": True,
     }
-    examples = [{"prompt": task.prompt(row), "completion": row["solution"]} for row in task.rows("train")]
-    warnings.filterwarnings("ignore", ".*responses are too long")  # the grid fills the canvas, with no stop token
+    warnings.filterwarnings("ignore", ".*responses are too long")  # the answer fills the canvas, with no stop token
     pipeline.run_quietly(build_sft_trainer(settings, examples), progress)
+
+
+def half_train_on_sudoku(folder, seed, progress):
+    """So that RL has something to improve."""
+    train_on_digits(folder, TinySudoku().examples(), 300, seed, progress)
 
 
 @dataclass(frozen=True)
@@ -63,14 +67,14 @@ class Setup:
     learning_rates: tuple
 
 
-_SHARED = {**pipeline.PAPO_SETTINGS, "per_device_train_batch_size": 64, "eval_strategy": "no", "eval_on_start": False}
+SHARED = {**pipeline.PAPO_SETTINGS, "per_device_train_batch_size": 64, "eval_strategy": "no", "eval_on_start": False}
 SETUPS = {
-    "countdown": Setup(TinyCountdown, pipeline.warm_start, {**_SHARED, "max_steps": 200}, (3e-4, 1e-3, 3e-3)),
+    "countdown": Setup(TinyCountdown, pipeline.warm_start, {**SHARED, "max_steps": 200}, (3e-4, 1e-3, 3e-3)),
     "sudoku": Setup(
         TinySudoku,
-        train_on_sudoku,
+        half_train_on_sudoku,
         {
-            **_SHARED,
+            **SHARED,
             "max_completion_length": 16,
             "block_length": 4,
             "diffusion_steps": 8,

@@ -1,0 +1,72 @@
+"""Trains and decodes toy models, one run a core. Every finished run is a file, so a command can continue."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from statistics import fmean, stdev
+
+from transformers import PrinterCallback
+
+from trl_papo import SamplingConfig
+from trl_papo.cli.trainers import build_trainer, trainer_arguments
+from trl_papo.sampling import Sampler
+
+SEEDS, _T_95 = range(5), 2.776  # Student's t for five seeds
+
+
+def margin(values):
+    return _T_95 * stdev(values) / len(values) ** 0.5
+
+
+def percent(values, sign=""):
+    return f"{100 * fmean(values):{sign}.1f} ± {100 * margin(values):.1f}"
+
+
+def decode(model, tokenizer, task, split, settings):
+    """Greedy accuracy on a split, and the forward passes that a completion takes."""
+    names = ("max_completion_length", "block_length", "diffusion_steps", "kv_cache", "confidence_threshold")
+    config, rows = SamplingConfig(**{name: settings[name] for name in names if name in settings}), task.rows(split)
+    trajectory = Sampler(model, config).rollout(tokenizer([task.prompt(row) for row in rows]).input_ids, record=False)
+    grades = task.grade(rows, tokenizer.batch_decode(trajectory.completion_ids, skip_special_tokens=True))
+    return {"accuracy": fmean(grade.verified for grade in grades), "passes": fmean(trajectory.steps.tolist())}
+
+
+def reinforce(start, task, settings, *callbacks):
+    """The trainer, after its run."""
+    with tempfile.TemporaryDirectory() as output:
+        settings = {**settings, "model_name_or_path": str(start), "output_dir": output, "disable_tqdm": True}
+        trainer = build_trainer({**trainer_arguments(settings, task), "callbacks": callbacks})
+        trainer.remove_callback(PrinterCallback)
+        trainer.train()
+    return trainer
+
+
+def _remembered(job):
+    work, folder, *key = job
+    file = folder / ("_".join(map(str, [work.__name__, *key])).replace(" ", "-") + ".json")
+    if not file.exists():
+        file.with_suffix(".part").write_text(json.dumps(work(folder, *key)))
+        file.with_suffix(".part").replace(file)
+        print(f"finished {file.stem}", flush=True)
+    return json.loads(file.read_text())
+
+
+@contextmanager
+def runner(description, default_folder):
+    """The command's folder, and `run(work, keys)`, which gives `work(folder, *key)` for each key."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--output_dir", type=Path, default=Path(default_folder))
+    folder = parser.parse_args().output_dir
+    folder.mkdir(parents=True, exist_ok=True)
+    os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", HF_HUB_DISABLE_PROGRESS_BARS="1")  # for the workers
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+
+        def run(work, keys):
+            return dict(zip(keys, pool.map(_remembered, [(work, folder, *key) for key in keys]), strict=True))
+
+        yield folder, run
