@@ -1,6 +1,6 @@
 """Rollout and training speed, and peak memory, as ratios against the plain loop. Run it on an idle machine.
 
-    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling] [--repeats 5]
+    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling] [--repeats N]
 
 It uses a GPU if there is one. The default model is random, and keeps LLaDA-8B's share of work in the head.
 """
@@ -33,6 +33,7 @@ from trl_papo.sampling.trajectory import is_stop
 from trl_papo.tasks.countdown import countdown_reward
 
 PROMPT, CANVAS, BLOCK, STEPS, ROLLOUTS, TEMPERATURE, MU, BETA = 128, 256, 32, 128, 6, 0.9, 12, 0.04
+REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5}  # on a shared machine, one ratio can be 20% off
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
@@ -228,14 +229,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--model", help="a checkpoint's folder or hub id")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, help=f"runs of each case; by default {REPEATS}")
     options = parser.parse_args()
     print(f"torch {torch.__version__} on {DEVICE.type}, {torch.get_num_threads()} threads")
     for name in options.parts:
         with tempfile.TemporaryDirectory() as folder:
             bench = Bench(options.model or default_model(Path(folder), 126_464 if name == "memory" else 1536))
             bench.ours(steps=2, block=CANVAS, rollouts=1)  # warms up
-            parts[name](bench, options.repeats)
+            parts[name](bench, options.repeats or REPEATS[name])
 
 
 if __name__ == "__main__":
