@@ -57,6 +57,11 @@ class LeanArithmetic(Arithmetic):
     def norm(self, module: Any, states: Tensor) -> Tensor:
         if not _is_plain(module, _NORMS, states):
             return module(states)
+        if states.is_cpu and states.dtype == torch.float32:  # torch fuses `rms_norm` on GPUs only
+            length = torch.linalg.vector_norm(states, dim=-1, keepdim=True)
+            variance = torch.full_like(length, module.variance_epsilon)
+            variance.addcmul_(length, length, value=1 / states.shape[-1])
+            return (states * variance.rsqrt_()).mul_(module.weight)
         device = states.device.type  # on a GPU, autocast would make the result float32
         with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
             return rms_norm(states, states.shape[-1:], module.weight, module.variance_epsilon)
@@ -72,12 +77,12 @@ class LeanArithmetic(Arithmetic):
             return super().attend(attention, queries, keys, values, mask)
         rows, columns, heads, size = queries.shape
         sharing = heads // keys.shape[2]
+        if sharing == 1:
+            return _mix(queries.transpose(1, 2), keys, values, mask).transpose(1, 2).flatten(2)
         stacked = queries.view(rows, columns, -1, sharing, size).transpose(1, 2).flatten(2, 3)
-        if sharing > 1 and mask is not None and mask.shape[2] > 1:
+        if mask is not None and mask.shape[2] > 1:
             mask = mask[:, :, :, None].expand(-1, -1, -1, sharing, -1).flatten(2, 3)
-        with _attention_kernels(queries):
-            mixed = scaled_dot_product_attention(stacked, keys.transpose(1, 2), values.transpose(1, 2), mask)
-        return mixed.unflatten(2, (columns, sharing)).transpose(1, 2).flatten(2)
+        return _mix(stacked, keys, values, mask).unflatten(2, (columns, sharing)).transpose(1, 2).flatten(2)
 
     def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
         return (silu(gate, inplace=True) if activation is silu else activation(gate)).mul_(up)
@@ -87,6 +92,11 @@ class LeanArithmetic(Arithmetic):
             hidden.view(-1, hidden.shape[-1]).addmm_(states.flatten(0, -2), projection.weight.T)
             return hidden
         return hidden.add_(projection(states))
+
+
+def _mix(heads_first: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
+    with _attention_kernels(keys):
+        return scaled_dot_product_attention(heads_first, keys.transpose(1, 2), values.transpose(1, 2), mask)
 
 
 def _is_plain(module: Any, classes: tuple[type, ...], states: Tensor) -> bool:

@@ -1,5 +1,6 @@
 """Keys and values kept between the steps of a rollout."""
 
+import torch
 from torch import Tensor
 
 
@@ -15,8 +16,9 @@ class KVCache:
     def layer(self, index: int, values: Tensor) -> tuple[Tensor, Tensor]:
         """That layer's keys and values at all columns. On first use they take their shape and dtype from `values`."""
         if index not in self._layers:
-            shape = (len(values), self.columns, *values.shape[2:])
-            self._layers[index] = values.new_empty(shape), values.new_empty(shape)
+            rows, _, heads, size = values.shape
+            keys = values.new_empty(rows, heads, self.columns, size).transpose(1, 2)  # attention reads head by head
+            self._layers[index] = keys, torch.empty_like(keys)
         return self._layers[index]
 
     def keep_rows(self, index: Tensor) -> None:

@@ -57,7 +57,7 @@ class DecoderLayer(GradientCheckpointingLayer):
             gated = ops.gate(parts.activation, parts.gate(normed), parts.up(normed))
             return ops.add_projected(tokens, parts.down, gated)
 
-        if ops.tokens_at_once is None:
+        if ops.tokens_at_once is None or hidden.shape[:-1].numel() <= ops.tokens_at_once:
             return add_mlp(hidden)
         for tokens in hidden.view(-1, hidden.shape[-1]).split(ops.tokens_at_once):
             add_mlp(tokens)  # in place
@@ -77,7 +77,8 @@ class DecoderLayer(GradientCheckpointingLayer):
         attention = parts.attention
 
         def heads(projection: nn.Module, states: Tensor, norm: nn.Module | None = None) -> Tensor:
-            split = projection(states).unflatten(-1, (-1, attention.head_dim))
+            joined = projection(states)
+            split = joined.view(*joined.shape[:-1], joined.shape[-1] // attention.head_dim, attention.head_dim)
             return split if norm is None else ops.norm(norm, split)
 
         normed = ops.norm(parts.attention_norm, hidden)
