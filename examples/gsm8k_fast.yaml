@@ -22,7 +22,7 @@ entropy_alpha: 1.0
 max_steps: 8000
 max_completion_length: 256
 
-# Not in the paper.
+# Not in the paper. A cache can ruin some models' decoding: first compare `trl-papo eval` with and without these.
 kv_cache: dual
 confidence_threshold: 0.9
 
