@@ -17,7 +17,7 @@ def checkpoints(tmp_path_factory):
     return {family: str(write_checkpoint(family, folder / family)) for family in FAMILIES}
 
 
-@pytest.fixture(params=["llada", "sdar", "dream", "bert"])
+@pytest.fixture(params=["llada", "sdar", "dream", "converted", "bert"])
 def checkpoint(request, checkpoints):
     return checkpoints[request.param]
 

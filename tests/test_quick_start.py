@@ -1,14 +1,12 @@
 """A script in the style of TRL's GRPO quick start, on real pretrained weights."""
 
-import os
-import subprocess
-import sys
 from statistics import fmean
 
 import pytest
 from datasets import Dataset
 from trl import GRPOConfig
 
+from tests.pretrained import download
 from trl_papo import PAPOTrainer
 
 MODEL = "distilbert/distilbert-base-uncased"
@@ -16,14 +14,7 @@ MODEL = "distilbert/distilbert-base-uncased"
 
 @pytest.fixture(scope="module")
 def downloaded():
-    code = (
-        f"import transformers as t; [a.from_pretrained('{MODEL}') for a in (t.AutoModelForMaskedLM, t.AutoTokenizer)]"
-    )
-    online = {**os.environ, "HF_HUB_OFFLINE": "0"}
-    result = subprocess.run([sys.executable, "-c", code], env=online, capture_output=True, text=True, timeout=900)
-    if result.returncode and not os.environ.get("CI"):
-        pytest.skip(f"{MODEL} could not be downloaded")
-    assert result.returncode == 0, result.stderr
+    download(MODEL, "AutoModelForMaskedLM")
 
 
 def test_only_the_trainer_is_swapped(downloaded, tmp_path):

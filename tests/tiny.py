@@ -6,14 +6,15 @@ from pathlib import Path
 import torch
 from datasets import Dataset
 from tokenizers import Tokenizer, decoders, models
-from transformers import BertConfig, BertForMaskedLM, PreTrainedTokenizerFast
+from transformers import BertConfig, BertForMaskedLM, LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from trl_papo import PAPOConfig, PAPOTrainer
+from trl_papo.models.conversion import convert
 from trl_papo.models.dream import DreamConfig, DreamModel
 from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
 from trl_papo.models.sdar import SDARConfig, SDARForCausalLM
 
-FAMILIES = ("llada", "sdar", "dream", "bert")
+FAMILIES = ("llada", "sdar", "dream", "converted", "bert")
 CHARACTERS = string.digits + string.ascii_lowercase + " \n+-*/<>"
 UNKNOWN, END_OF_TURN, END_OF_TEXT, MASK = range(len(CHARACTERS), len(CHARACTERS) + 4)
 VOCABULARY = MASK + 1
@@ -41,6 +42,10 @@ def write_checkpoint(family, folder):
         model = SDARForCausalLM(SDARConfig(**sizes, **ids, num_key_value_heads=2, head_dim=16))
     elif family == "dream":
         model = DreamModel(DreamConfig(**sizes, **ids, num_key_value_heads=2, mask_token_id=MASK))
+    elif family == "converted":
+        causal = LlamaConfig(**sizes, **ids, num_key_value_heads=2, bos_token_id=None, tie_word_embeddings=True)
+        LlamaForCausalLM(causal).save_pretrained(folder)
+        model = convert(str(folder), block_length=4).model
     else:
         model = BertForMaskedLM(BertConfig(**sizes, **ids))
     model.save_pretrained(folder)

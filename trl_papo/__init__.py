@@ -1,7 +1,7 @@
 """Reinforcement learning for diffusion language models, as a plug-in for TRL.
 
 The public names load on first use, so importing the package alone does not import torch. Using any of them also
-registers LLaDA, SDAR and Dream with transformers' Auto classes.
+registers the model families with transformers' Auto classes.
 """
 
 import importlib

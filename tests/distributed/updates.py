@@ -70,6 +70,8 @@ CASES = {
     "sync_ref_model": {"sync_ref_model": True, "ref_model_sync_steps": 1},
     "evaluation": {**LORA, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True},
     "block_diffusion": {**EARLY, "family": "sdar"},
+    "converted": {**EARLY, "family": "converted"},
+    "converted_lora": {**LORA, "family": "converted", "algorithm": "unigrpo", "learning_rate": 0.3},
     "tied_head": {"family": "bert", "chunk_positions": 4},
     "split_while_loading": {"zero3_init": True},
 }

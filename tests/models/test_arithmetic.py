@@ -15,7 +15,7 @@ from trl_papo.models.frame import Frame, left_pad
 from trl_papo.sampling import Sampler
 
 
-@pytest.fixture(params=["llada", "sdar", "dream"])
+@pytest.fixture(params=["llada", "sdar", "dream", "converted"])
 def path(request, checkpoints):
     return checkpoints[request.param]
 

@@ -123,17 +123,20 @@ def test_roberta_counts_positions_its_own_way_in_a_ragged_batch():
         generate(model, PROMPTS, SamplingConfig(max_completion_length=9))
 
 
-def test_sdar_scores_masks_in_many_blocks_each_after_clean_blocks(checkpoints):
-    model = load_model(checkpoints["sdar"])
+@pytest.mark.parametrize("cfg_scale", [0.0, 1.0])
+@pytest.mark.parametrize("block", [1, 2, 4])
+@pytest.mark.parametrize("family", ["sdar", "converted"])
+def test_a_block_model_scores_masks_in_many_blocks_each_after_clean_blocks(checkpoints, family, block, cfg_scale):
+    model = load_model(checkpoints[family], block_length=block)
     generator = torch.Generator().manual_seed(0)
     targets = torch.randint(30, (len(PROMPTS), 11), generator=generator)
     masked = torch.rand(targets.shape, generator=generator) < 0.5
     states = States(*left_pad(PROMPTS, 0, "cpu"), targets.masked_fill(masked, MASK), targets, masked, synthetic=True)
-    ours, _ = Policy(model, family_of(model.config), MASK, 4).log_probs(states)
+    ours, _ = Policy(model, family_of(model.config), MASK, block, cfg_scale=cfg_scale).log_probs(states)
     for row, k in masked.nonzero().tolist():
-        start = max(0, k - (len(PROMPTS[row]) + k) % 4)
+        start = max(0, k - (len(PROMPTS[row]) + k) % block)
         canvas = targets[row, :start].tolist() + states.canvas[row, start:].tolist()
-        wanted = literal.logits_of(model, PROMPTS[row], canvas)[k].log_softmax(-1)[targets[row, k]]
+        wanted = literal.logits_of(model, PROMPTS[row], canvas, cfg_scale)[k].log_softmax(-1)[targets[row, k]]
         torch.testing.assert_close(ours[row, k], wanted, atol=1e-4, rtol=0)
 
 

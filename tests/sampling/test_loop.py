@@ -76,7 +76,7 @@ def test_a_ragged_batch_passes_through_the_states_of_a_literal_loop(checkpoint, 
     model = stopping_model(checkpoint)
     trajectory = generate(model, PROMPTS, SamplingConfig(**SMALL, **extra))
     threshold = extra.get("confidence_threshold")
-    per_step = 1 if threshold and model.config.model_type != "sdar" else 2
+    per_step = 1 if threshold and model.config.model_type not in literal.IN_BLOCKS else 2
     for row, prompt in enumerate(PROMPTS):
         states, completion = literal.denoise(model, prompt, 12, 4, per_step, extra.get("cfg_scale", 0), threshold)
         assert trajectory.completion_ids[row] == completion
@@ -124,8 +124,9 @@ def test_running_the_mlp_in_parts_changes_nothing(checkpoints, monkeypatch):
     torch.testing.assert_close(generate(model, PROMPTS, SamplingConfig(**SMALL)).entropy, whole.entropy, equal_nan=True)
 
 
-def test_sdar_feeds_only_the_blocks_that_are_not_yet_cached(checkpoints, fed):
-    Sampler(load_model(checkpoints["sdar"]), SamplingConfig(**SMALL)).rollout([PROMPTS[2]], whole_canvas=True)
+@pytest.mark.parametrize("family", ["sdar", "converted"])
+def test_a_block_model_feeds_only_the_blocks_that_are_not_yet_cached(checkpoints, fed, family):
+    Sampler(load_model(checkpoints[family]), SamplingConfig(**SMALL)).rollout([PROMPTS[2]], whole_canvas=True)
     assert [columns for _, columns, _ in fed] == [12, 4, 8, 4, 8, 4]
 
 
@@ -368,6 +369,21 @@ def test_a_block_models_prediction_ends_with_the_rollouts_own_later_blocks(check
     final, prediction = trajectory.completion_ids[0], trajectory.step_predictions(0)[2]
     assert prediction == final[:4] + trajectory.predictions[0, 2, 4:8].tolist() + final[8:]
     assert trajectory.predicted(torch.tensor([0]), torch.tensor([2]))[0].nonzero()[:, 0].tolist() == [4, 5, 6, 7]
+
+
+def test_sub_blocks_are_filled_left_to_right_in_the_steps_that_were_asked_for(checkpoint):
+    config = SamplingConfig(max_completion_length=8, block_length=4, sub_block_length=1, diffusion_steps=4)
+    trajectory = Sampler(load_model(checkpoint), config).rollout([PROMPTS[2]], whole_canvas=True)
+    assert trajectory.commit_step[0, :8].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+
+
+@pytest.mark.parametrize(
+    ("family", "steps"), [("llada", [0, 0, 1, 1, 2, 2, 3, 3]), ("converted", [0, 1, 2, 2, 3, 4, 5, 5])]
+)
+def test_a_threshold_reaches_no_further_than_the_sub_block_in_hand(checkpoints, family, steps):
+    config = SamplingConfig(max_completion_length=8, block_length=4, sub_block_length=2, confidence_threshold=1e-9)
+    trajectory = Sampler(load_model(checkpoints[family]), config).rollout([PROMPTS[2]], whole_canvas=True)
+    assert trajectory.commit_step[0, :8].tolist() == steps
 
 
 @pytest.mark.parametrize(

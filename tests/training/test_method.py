@@ -144,7 +144,7 @@ def test_the_loss_and_its_gradient_equal_a_literal_eq_8(checkpoint, tmp_path, mo
             step, prompt, final = int(cycle.drawn_steps[row, n]), prompt_of(trajectory, row), trajectory.tokens[row]
             state = [MASK if at >= step else int(t) for t, at in zip(final, trajectory.commit_step[row], strict=True)]
             masked = [k for k in range(len(trajectory.completion_ids[row])) if state[k] == MASK]
-            if checkpoint.endswith("sdar"):
+            if checkpoint.endswith(("sdar", "converted")):
                 masked = [k for k in masked if (len(prompt) + k) // 4 == (len(prompt) + masked[0]) // 4]
             new, before = ((literal.logits_of(m, prompt, state) / temperature).softmax(-1) for m in (model, old))
             for k in masked:

@@ -14,6 +14,7 @@ from trl_papo.terminal import printable
 # Each command is the module of that name in this folder, with a `main(argv)`.
 COMMANDS = {
     "demo": "run the whole pipeline on a tiny model, on a CPU and offline",
+    "convert": "make a block-diffusion model of a causal one",
     "train": "train with PAPO or one of its baselines",
     "sft": "masked supervised fine-tuning",
     "eval": "score a model, an adapter or a run on a task",

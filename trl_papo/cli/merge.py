@@ -1,17 +1,14 @@
 """`trl-papo merge`: folds an adapter into a standalone checkpoint."""
 
-import os
 import shutil
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError
 
 from trl_papo.cli.parsing import build, parse_settings
+from trl_papo.cli.staging import staged
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.options import LoadOptions
 from trl_papo.models.hub import find_file
@@ -22,22 +19,6 @@ from trl_papo.terminal import printable
 class MergeOptions(LoadOptions):
     model_name_or_path: str = field(metadata={"help": "The adapter, as a folder or a hub id."})
     output_dir: str = field(metadata={"help": "A new or empty folder for the checkpoint."})
-
-
-@contextmanager
-def _staged(target: Path) -> Iterator[Path]:
-    """A hidden folder beside `target`, which takes its name once it is whole."""
-    staging = target.with_name(f".{target.name}.{os.getpid()}.partial")
-    try:
-        if target.exists() and (not target.is_dir() or any(target.iterdir())):
-            raise PapoError(f"output_dir={str(target)!r} exists and is not an empty folder; name a new one.")
-        staging.mkdir(parents=True)
-        yield staging
-        staging.rename(target)  # replaces only an empty folder
-    except (OSError, SafetensorError) as error:
-        raise PapoError(f"Cannot write {target}: {error}. Free some space, or name another output_dir.") from error
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
 
 
 def main(argv: list[str]) -> None:
@@ -59,7 +40,7 @@ def main(argv: list[str]) -> None:
         )
     tokenizer = checkpoint.tokenizer()
     target = Path(options.output_dir).expanduser().resolve()
-    with _staged(target) as folder:
+    with staged(target) as folder:
         if (dtype := options.dtype_of(checkpoint)) != "float32":
             warnings.warn(f"{dtype} rounds the adapter's changes; --dtype float32 keeps them all.", stacklevel=1)
         adapted = options.load(checkpoint, torch.device("cpu"))

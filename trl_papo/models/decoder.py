@@ -1,4 +1,4 @@
-"""What LLaDA, SDAR and Dream share: a stack of layers under a non-causal mask, loaded by the Auto classes."""
+"""What the decoder families share: a stack of layers under a non-causal mask, loaded by the Auto classes."""
 
 import warnings
 from collections.abc import Iterable
@@ -22,6 +22,7 @@ from trl_papo.models.arithmetic import STANDARD, Arithmetic
 from trl_papo.models.cache import KVCache
 from trl_papo.models.family import Family, family_of
 from trl_papo.models.frame import Frame, Selection, positions_of
+from trl_papo.models.rotary import check_rotary, frequencies, steady_length
 from trl_papo.models.tokens import remember_special_tokens
 
 _LOADING_PROBLEMS = {
@@ -46,12 +47,12 @@ class DecoderConfig(PreTrainedConfig):
 
     def __post_init__(self, **kwargs: Any) -> None:
         for key, values in self.implemented.items():
-            if kwargs.get(key, values[0]) not in values:
-                raise PapoError(
-                    f"This {self.model_type} checkpoint has {key}={kwargs[key]!r}; only {values[0]!r} is implemented."
-                )
+            if (value := (vars(self) | kwargs).get(key, values[0])) not in values:
+                known = " or ".join(repr(each) for each in values if each is not None) or "None"
+                raise PapoError(f"This {self.model_type} checkpoint has {key}={value!r}; only {known} is implemented.")
         kwargs.pop("rope_scaling", None)
         super().__post_init__(**kwargs)
+        check_rotary(self)
 
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
@@ -75,6 +76,11 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
     supports_gradient_checkpointing = True
     _supports_sdpa = True
     rotary_in_float32: ClassVar[bool] = False
+
+    def __init__(self, config: DecoderConfig) -> None:
+        super().__init__(config)
+        # Not a buffer, which DeepSpeed would round to 16 bits along with the weights.
+        self._frequencies: dict[torch.device, tuple[Tensor, float]] = {}
 
     @property
     def stack(self) -> tuple[Iterable[nn.Module], nn.Module]:
@@ -115,12 +121,12 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         embeddings: Tensor | None = None,
     ) -> Tensor:
         hidden = self.get_input_embeddings()(ids) if embeddings is None else embeddings
-        # No buffer holds the frequencies: DeepSpeed would round it to 16 bits along with the weights.
-        size = getattr(self.config, "head_dim", None) or self.config.hidden_size // self.config.num_attention_heads
-        exponents = torch.arange(0, size, 2, device=hidden.device, dtype=torch.float32) / size
-        angles = positions[..., None, None].float() * (1.0 / self.config.rope_theta**exponents)
+        if hidden.device not in self._frequencies:
+            self._frequencies[hidden.device] = frequencies(self.config, hidden.device)
+        rates, scale = self._frequencies[hidden.device]
+        angles = positions[..., None, None].float() * rates
         dtype = torch.float32 if self.rotary_in_float32 else hidden.dtype
-        cos, sin = angles.cos().to(dtype), angles.sin().to(dtype)
+        cos, sin = (angles.cos() * scale).to(dtype), (angles.sin() * scale).to(dtype)
         cos, sin = torch.cat([cos, cos], dim=-1), torch.cat([-sin, sin], dim=-1)
         mask = None if visible is None else additive_mask(visible, hidden.dtype)
         layers, norm = self.stack
@@ -179,6 +185,10 @@ class DecoderFamily(Family):
     @classmethod
     def handles(cls, config: Any) -> bool:
         return config.model_type == cls.model_class.config_class.model_type
+
+    @property
+    def max_length(self) -> int:
+        return steady_length(self.config)
 
     def check(self, model: nn.Module) -> None:
         if not isinstance(model, DecoderModel):

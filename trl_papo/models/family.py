@@ -29,6 +29,7 @@ class Family:
     shift: ClassVar[int] = 0  # token i is predicted by output i - shift
     block_causal: ClassVar[bool] = False  # a block sees no later block, and blocks count from the prompt's start
     filtered_confidence: ClassVar[bool] = False  # confidence is taken after temperature, top-k and top-p
+    sub_block_length: ClassVar[int | None] = None  # its own sampler fills a block in parts of this length
     flexible_attention: ClassVar[bool] = True  # takes a key-value cache and a frame's own attention rule
     lora_targets: ClassVar[tuple[str, ...] | str] = ("q_proj", "k_proj", "v_proj", "up_proj")
 
@@ -98,8 +99,9 @@ def family_of(config: Any) -> Family:
     for family in _FAMILIES:
         if family.handles(config):
             return family(config)
-    names = ", ".join(family.name for family in _FAMILIES)
+    names = ", ".join(sorted(family.name for family in _FAMILIES))
     raise PapoError(
         f"A {config.model_type!r} model is causal, or otherwise does not fill in masked tokens, so it cannot denoise a "
-        f"canvas. Use one of: {names}. For a causal model, use TRL's GRPOTrainer."
+        f"canvas. Use one of: {names}. `trl-papo convert` makes a diffusion model of a causal Llama, Qwen2 or Qwen3; "
+        "TRL's GRPOTrainer trains a causal model as it is."
     )

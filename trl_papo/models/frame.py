@@ -17,6 +17,7 @@ class Frame:
     positions: Tensor
     padded: bool  # known on the host, so that a batch with no padding needs no attention mask
     visible: Tensor | None = None  # (rows, queries, keys); replaces the family's own attention rule
+    read_from: Tensor | None = None  # for each column, the one whose output is read in place of its own
 
     @classmethod
     def of(cls, prompt_ids: Tensor, prompt_mask: Tensor, canvas: Tensor) -> "Frame":
@@ -26,10 +27,11 @@ class Frame:
         return cls(torch.cat([prompt_ids, canvas], dim=1), real, in_prompt, positions_of(real), not bool(real.all()))
 
     def rows(self, index: Tensor) -> "Frame":
-        visible = None if self.visible is None else self.visible[index]
-        return Frame(
-            self.ids[index], self.real[index], self.in_prompt[index], self.positions[index], self.padded, visible
+        visible, read_from = (None if rule is None else rule[index] for rule in (self.visible, self.read_from))
+        ids, real, in_prompt, positions = (
+            part[index] for part in (self.ids, self.real, self.in_prompt, self.positions)
         )
+        return Frame(ids, real, in_prompt, positions, self.padded, visible, read_from)
 
     def with_copy_of(self, columns: slice, ids: Tensor) -> "Frame":
         """Append `ids` at the same position ids as `columns`. The caller says who sees them."""

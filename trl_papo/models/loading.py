@@ -35,7 +35,7 @@ class Checkpoint:
                     f"The adapter in {adapter} names its base model as {named!r}, which is not here. Set "
                     "base_model_name_or_path in its adapter_config.json to the base model's folder or hub id."
                 ) from error
-        checkpoint = cls(base, adapter, family_of(_read_config(base, _base_options(options, adapter))), options)
+        checkpoint = cls(base, adapter, family_of(read_config(base, _base_options(options, adapter))), options)
         if adapter is not None and (block_length := read_block_length(adapter, **options)) is not None:
             checkpoint.family.remember_block_length(block_length)
         return checkpoint
@@ -84,7 +84,7 @@ def _base_options(options: dict[str, Any], adapter: str | None) -> dict[str, Any
     return {key: value for key, value in options.items() if adapter is None or key not in ("revision", "subfolder")}
 
 
-def _read_config(path: str, options: dict[str, Any]) -> Any:
+def read_config(path: str, options: dict[str, Any]) -> Any:
     saved = read_json(path, "config.json", **options)
     if saved is None and os.path.isdir(path):
         raise PapoError(f"{path} holds no model: it has neither config.json nor adapter_config.json.")

@@ -81,7 +81,10 @@ class Policy:
         if visible is None:
             visible = self.family.visible(frame, fed, keys, self.block_length)
         ids, positions = frame.ids[:, fed], frame.positions[:, fed]
-        hidden = self.family.hidden(self.model, ids, positions, visible, Selection.of(read), cache, self.ops)
+        selection = Selection.of(read)
+        if frame.read_from is not None:  # such a frame is fed whole
+            selection = replace(selection, columns=frame.read_from.gather(1, selection.columns))
+        hidden = self.family.hidden(self.model, ids, positions, visible, selection, cache, self.ops)
         if not self.cfg_scale:
             return hidden
         # The head is affine and the two weights sum to 1, so mixing before it gives u + (w + 1)(c - u) in one pass.

@@ -1,14 +1,18 @@
-"""Qwen's module layout, which SDAR and Dream both publish their weights in."""
+"""Qwen's module layout, which is Llama's too. Most families publish their weights in it."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 from torch import nn
 from torch.nn.functional import silu
-from transformers.models.qwen2.modeling_qwen2 import Qwen2MLP, Qwen2RMSNorm
+from transformers.models.llama.modeling_llama import LlamaAttention, LlamaMLP
+from transformers.models.qwen2.modeling_qwen2 import Qwen2Attention, Qwen2MLP, Qwen2RMSNorm
+from transformers.models.qwen3.modeling_qwen3 import Qwen3Attention
 
 from trl_papo.models.decoder import DecoderConfig, DecoderModel
 from trl_papo.models.layer import DecoderLayer, LayerParts
+
+Attention: TypeAlias = LlamaAttention | Qwen2Attention | Qwen3Attention
 
 
 class QwenLayoutConfig(DecoderConfig):
@@ -32,11 +36,11 @@ class QwenLayoutConfig(DecoderConfig):
 
 
 class QwenLayer(DecoderLayer):
-    def __init__(self, config: QwenLayoutConfig, index: int, attention_class: Any) -> None:
+    def __init__(self, config: QwenLayoutConfig, index: int, attention: Attention, mlp: Qwen2MLP | LlamaMLP) -> None:
         super().__init__()
         self.index = index
-        self.self_attn = attention_class(config, index)
-        self.mlp = Qwen2MLP(config)
+        self.self_attn = attention
+        self.mlp = mlp
         self.input_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
         self.post_attention_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
 
@@ -57,22 +61,27 @@ class QwenLayer(DecoderLayer):
 
 
 class QwenLayoutModel(DecoderModel):
-    attention_class: ClassVar[Any]
+    attention_class: ClassVar[type[Attention]]
     _no_split_modules: ClassVar = ["QwenLayer"]
     _tied_weights_keys: ClassVar = {"lm_head.weight": "model.embed_tokens.weight"}
 
     def __init__(self, config: QwenLayoutConfig) -> None:
         super().__init__(config)
-        layers = (QwenLayer(config, index, self.attention_class) for index in range(config.num_hidden_layers))
         self.model = nn.ModuleDict(
             {
                 "embed_tokens": nn.Embedding(config.vocab_size, config.hidden_size),
-                "layers": nn.ModuleList(layers),
+                "layers": nn.ModuleList(map(self.new_layer, range(config.num_hidden_layers))),
                 "norm": Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps),
             }
         )
-        self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
+        self.lm_head = self.new_head()
         self.post_init()
+
+    def new_layer(self, index: int) -> QwenLayer:
+        return QwenLayer(self.config, index, self.attention_class(self.config, index), Qwen2MLP(self.config))
+
+    def new_head(self) -> nn.Linear:
+        return nn.Linear(self.config.hidden_size, self.config.vocab_size, bias=False)
 
     @property
     def stack(self) -> tuple[Iterable[nn.Module], nn.Module]:

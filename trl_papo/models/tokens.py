@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jinja2 import TemplateError
-from transformers import AutoTokenizer
+from transformers import AutoTokenizer, PreTrainedConfig, PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError
 from trl_papo.models.hub import hub_options, reading
@@ -52,18 +52,27 @@ def _end_of_turn(tokenizer: Any) -> int | None:
     return ids[0] if ids and ids[0] in tokenizer.get_added_vocab().values() else None
 
 
-def _ids(*values: int | list[int] | None) -> list[int]:
+def flat_ids(*values: int | list[int] | None) -> list[int]:
     flat = [item for value in values for item in (value if isinstance(value, list) else [value]) if item is not None]
     return list(dict.fromkeys(flat))
+
+
+def _tokenizers_mask(config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase | None) -> int | None:
+    """Where no file declares a family's mask token, its config class gives the text to look for."""
+    if tokenizer is None:
+        return None
+    text = tokenizer.mask_token or getattr(config, "undeclared_mask", None)
+    return tokenizer.get_vocab().get(text) if text else None
 
 
 def find_special_tokens(config: Any, generation: Any, tokenizer: Any, mask_token_id: int | None) -> SpecialTokens:
     """Combine what the config, the generation config and the tokenizer say. The last two may be None."""
 
     def said(name: str) -> list[int]:
-        return _ids(*(getattr(source, name, None) for source in (tokenizer, config, generation)))
+        return flat_ids(*(getattr(source, name, None) for source in (tokenizer, config, generation)))
 
-    masks = _ids(mask_token_id, getattr(config, "mask_token_id", None), said("mask_token_id"))
+    masks = flat_ids(mask_token_id, getattr(config, "mask_token_id", None))
+    masks = masks or flat_ids(_tokenizers_mask(config, tokenizer), said("mask_token_id"))
     if not masks:
         raise PapoError(
             f"{config.name_or_path or 'The model'} has no mask token in its config or its tokenizer, so there is "
@@ -71,10 +80,11 @@ def find_special_tokens(config: Any, generation: Any, tokenizer: Any, mask_token
         )
     if not 0 <= masks[0] < config.vocab_size:
         raise PapoError(f"mask_token_id={masks[0]} is outside the model's vocabulary of {config.vocab_size} tokens.")
-    stops = _ids(said("eos_token_id") or said("sep_token_id"), _end_of_turn(tokenizer))
+    turn_ends = flat_ids(_end_of_turn(tokenizer)) or said("end_of_turn_token_id")
+    stops = sorted(flat_ids(said("eos_token_id") or said("sep_token_id"), turn_ends), key=turn_ends.__contains__)
     if masks[0] in stops:
         raise PapoError(f"mask_token_id={masks[0]} is one of the model's stop tokens; leave it unset.")
-    return SpecialTokens(masks[0], tuple(stops), _ids(said("pad_token_id"), stops, 0)[0])
+    return SpecialTokens(masks[0], tuple(stops), flat_ids(said("pad_token_id"), stops, 0)[0])
 
 
 def remember_special_tokens(model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
@@ -85,16 +95,22 @@ def remember_special_tokens(model: Any, tokenizer: Any = None, **kwargs: Any) ->
             tokenizer = load_tokenizer(model.config.name_or_path, **kwargs)
     if tokenizer is None:
         return
-    if getattr(model.config, "mask_token_id", None) is None and tokenizer.mask_token_id is not None:
-        model.config.mask_token_id = tokenizer.mask_token_id
+    if (
+        getattr(model.config, "mask_token_id", None) is None
+        and (mask := _tokenizers_mask(model.config, tokenizer)) is not None
+    ):
+        model.config.mask_token_id = mask
+    end_of_turn = _end_of_turn(tokenizer)
     if tokenizer.eos_token_id is None and tokenizer.sep_token_id is not None:
         model.config.sep_token_id = tokenizer.sep_token_id
     if (generation := getattr(model, "generation_config", None)) is not None:
-        ends = _ids(tokenizer.eos_token_id, generation.eos_token_id, _end_of_turn(tokenizer))
+        ends = flat_ids(tokenizer.eos_token_id, generation.eos_token_id, end_of_turn)
         generation.eos_token_id = ends or None
+        if end_of_turn is not None and flat_ids(getattr(model.config, "eos_token_id", None), ends)[-1] != end_of_turn:
+            generation.end_of_turn_token_id = end_of_turn  # it is not the last stop token, so it must be named
         generation._from_model_config = False  # or transformers rebuilds it from the model's config
-    if not model.can_generate() and _end_of_turn(tokenizer) is not None:  # such a model saves no generation config
-        model.config.eos_token_id = _ids(tokenizer.eos_token_id, model.config.eos_token_id, _end_of_turn(tokenizer))
+    if not model.can_generate() and end_of_turn is not None:  # such a model saves no generation config
+        model.config.eos_token_id = flat_ids(tokenizer.eos_token_id, model.config.eos_token_id, end_of_turn)
 
 
 def special_tokens(model: Any, mask_token_id: int | None = None) -> SpecialTokens:

@@ -11,7 +11,21 @@ def most_confident(priority: Tensor, candidates: Tensor, count: Tensor) -> Tenso
     return torch.zeros_like(candidates).scatter_(1, order, ranks < count[:, None]) & candidates
 
 
-def by_quota(priority: Tensor, candidates: Tensor, quota: Tensor, threshold: float | None) -> Tensor:
-    """The quota, and with a threshold also every other candidate that reaches it."""
-    chosen = most_confident(priority, candidates, quota)
-    return chosen if threshold is None else chosen | (candidates & (priority >= threshold))
+def earlier_parts_first(priority: Tensor, parts: Tensor) -> Tensor:
+    """Priorities, which lie between -2 and 1, that rank columns by their number in `parts` before all else."""
+    return priority.double() - 4 * parts
+
+
+def by_quota(
+    priority: Tensor, candidates: Tensor, quota: Tensor, threshold: float | None, parts: Tensor | None = None
+) -> Tensor:
+    """The quota, and with a threshold also every other candidate that reaches it.
+
+    With `parts`, which numbers the columns' parts from the left, only the quota reaches past the first unfinished one.
+    """
+    chosen = most_confident(priority if parts is None else earlier_parts_first(priority, parts), candidates, quota)
+    if threshold is None:
+        return chosen
+    if parts is not None:
+        candidates = candidates & (parts == parts[candidates.int().argmax(dim=1, keepdim=True)])
+    return chosen | (candidates & (priority >= threshold))

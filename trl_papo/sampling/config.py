@@ -16,9 +16,9 @@ KV_CACHES = ("none", "prefix", "dual")
 class DenoisingOptions:
     """The sampling settings that TRL has no field for."""
 
-    block_length: int | None = option(None, "Tokens in a block. Unset: at most 32; for SDAR, the model's own.")
+    block_length: int | None = option(None, "Tokens in a block. Unset: at most 32, or a block model's own.")
     diffusion_steps: int | None = option(
-        None, "Denoising steps for the whole canvas. Unset: half the canvas; for SDAR, one token a step."
+        None, "Denoising steps for the whole canvas. Unset: half the canvas; for a block model, one token a step."
     )
     remasking: str = option("low_confidence", "Which predictions of the block stay masked.", REMASKING)
     confidence_threshold: float | None = option(
@@ -28,6 +28,9 @@ class DenoisingOptions:
     kv_cache: str = option("none", "Reuse keys and values within a block. Approximate.", KV_CACHES)
     stop_tokens_last: bool = option(False, "Commit a block's stop tokens last, against answers that end too soon.")
     mask_token_id: int | None = option(None, "The mask token, for a checkpoint that does not name it.")
+    sub_block_length: int | None = option(
+        None, "Fill each block in parts of this length, left to right. Unset: whole; for Fast-dLLM v2, 8."
+    )
 
 
 @dataclass(kw_only=True)
@@ -42,7 +45,7 @@ class SamplingConfig(DenoisingOptions):
     def __post_init__(self) -> None:
         if self.max_completion_length is None:
             raise PapoError("max_completion_length=None: a canvas has a fixed length, so set one.")
-        for name in ("max_completion_length", "block_length", "diffusion_steps"):
+        for name in ("max_completion_length", "block_length", "sub_block_length", "diffusion_steps"):
             if (value := getattr(self, name)) is not None and (not isinstance(value, int) or value < 1):
                 raise PapoError(f"{name}={value!r} must be a whole number, at least 1.")
         for name in ("temperature", "cfg_scale", "top_k"):
@@ -80,4 +83,5 @@ class SamplingConfig(DenoisingOptions):
             )
         if self.kv_cache != "none" and not family.flexible_attention:
             raise PapoError(f"kv_cache={self.kv_cache!r} does not work with {family.name}; set it to 'none'.")
-        return replace(self, block_length=block, diffusion_steps=steps)
+        part = self.sub_block_length or family.sub_block_length
+        return replace(self, block_length=block, sub_block_length=part, diffusion_steps=steps)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from trl_papo.sampling.commit import most_confident
+from trl_papo.sampling.commit import earlier_parts_first, most_confident
 from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.schedule import Block
 
@@ -21,5 +21,5 @@ class Lookahead(Denoiser):
         priority = self._priority(block)
         if not self.policy.family.block_causal:  # there, only one block is being filled in
             true_block = torch.arange(block.stop, device=left.device) // self.policy.block_length
-            priority = priority.double() - 4 * true_block
+            priority = earlier_parts_first(priority, true_block)
         self._write(slice(None), most_confident(priority, self.masked & working[:, None], quota))

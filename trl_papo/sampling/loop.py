@@ -159,6 +159,18 @@ class Denoiser:
             priority = priority - 2.0 * is_stop(self.guess[:, columns], self.stop_ids)
         return priority
 
+    def _parts(self, block: Block) -> Tensor | None:
+        """For each of the block's columns, the number of the part that it is filled in with; None if all are one."""
+        family, size = self.policy.family, block.stop - block.start
+        # Under a shift, the first token comes from the finished block before. Nothing in its own block can change that
+        # prediction, and only the opening pass computes it, so it is committed first.
+        leads = family.block_causal and family.shift
+        if not leads and self.config.sub_block_length is None:
+            return None
+        columns = torch.arange(size, device=self.tokens.device)
+        parts = columns // (self.config.sub_block_length or size)
+        return parts + (columns > 0) if leads else parts
+
     def _commit(self, block: Block, working: Tensor, opening: bool) -> None:
         columns = slice(block.start, block.stop)
         threshold = self.config.confidence_threshold
@@ -169,7 +181,7 @@ class Denoiser:
         else:  # SDAR's dynamic rule falls back on its fixed quota; Fast-dLLM's on one token
             quota = torch.full_like(self.steps, block.quotas[0] if self.policy.family.block_causal else 1)
         candidates = self.masked[:, columns] & working[:, None]
-        self._write(columns, by_quota(self._priority(block), candidates, quota, threshold))
+        self._write(columns, by_quota(self._priority(block), candidates, quota, threshold, self._parts(block)))
 
     def _write(self, columns: slice, chosen: Tensor) -> None:
         self.tokens[:, columns] = torch.where(chosen, self.guess[:, columns], self.tokens[:, columns])

@@ -26,7 +26,8 @@ def check_wino(family: Family, config: SamplingConfig) -> None:
             "predicts token i and that takes an attention mask of its own, such as LLaDA."
         )
     plain = SamplingConfig()
-    for name in ("temperature", "kv_cache", "confidence_threshold", "remasking", "stop_tokens_last", "diffusion_steps"):
+    rules = ("confidence_threshold", "remasking", "stop_tokens_last", "diffusion_steps", "sub_block_length")
+    for name in ("temperature", "kv_cache", *rules):
         if getattr(config, name) != getattr(plain, name):
             raise PapoError(
                 f"decoder='wino' is greedy and has its own commit rule; drop {name}={getattr(config, name)}."

@@ -1,0 +1,47 @@
+"""`trl-papo convert`: a causal model as a block-diffusion one."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from trl_papo.cli.parsing import build, parse_settings
+from trl_papo.cli.staging import staged
+from trl_papo.errors import PapoError
+from trl_papo.evaluation.options import LoadOptions
+from trl_papo.models.conversion import convert
+from trl_papo.option import option
+from trl_papo.terminal import printable
+
+
+@dataclass(kw_only=True)
+class ConvertOptions(LoadOptions):
+    model_name_or_path: str = field(metadata={"help": "A Llama, Qwen2 or Qwen3 model, as a folder or a hub id."})
+    block_length: int = field(metadata={"help": "Tokens that are denoised together. At 1 the model stays as it is."})
+    output_dir: str = field(metadata={"help": "A new or empty folder for the checkpoint."})
+    mask_token: str | None = option(None, "The mask token's text. Unset: an unused special token, or a new one.")
+
+    def __post_init__(self) -> None:
+        if self.block_length < 1:
+            raise PapoError(f"block_length={self.block_length} must be at least 1.")
+
+
+def main(argv: list[str]) -> None:
+    settings = parse_settings(
+        [ConvertOptions],
+        argv,
+        command="convert",
+        description="Make a block-diffusion model of a causal Llama, Qwen2 or Qwen3 model.",
+        example="trl-papo convert --model_name_or_path Qwen/Qwen3-0.6B --block_length 4 --output_dir runs/qwen3-b4",
+    )
+    options = build(ConvertOptions, settings)
+    target = Path(options.output_dir).expanduser().resolve()
+    with staged(target) as folder:
+        result = convert(
+            options.model_name_or_path, options.block_length, options.mask_token, options.model_revision, options.dtype
+        )
+        result.model.save_pretrained(folder)
+        result.tokenizer.save_pretrained(folder)
+    kind = "a new token" if result.mask_is_new else "a special token that it had"
+    print(printable(f"The mask is {result.tokenizer.mask_token} (id {result.tokenizer.mask_token_id}), {kind}."))
+    if options.block_length > 1:
+        print("The model has never seen a mask, so it needs `trl-papo sft` before it is useful at this block length.")
+    print(f"Saved in {printable(str(target))}")
