@@ -37,6 +37,31 @@ def test_the_table_has_both_protocols_and_their_intervals(two_rows, capsys):
     assert all([protocol, "50.0%", "9.5%", "to", "90.5%"] in lines for protocol in ("paper", "verified"))
 
 
+def test_two_files_are_compared_reward_by_reward_with_a_paired_interval(score, tmp_path, capsys):
+    before, after = (
+        write_rows(
+            tmp_path / f"{right}.jsonl", [ROWS["gsm8k"] | {"completion": reply(17 + (n < right))} for n in range(40)]
+        )
+        for right in (10, 20)
+    )
+    changes = score(after, "gsm8k", "--against", before)["against"]
+    half = 1.96 * (10 * 1.5**2 + 30 * 0.5**2) ** 0.5 / (39 * 40) ** 0.5  # ten rows gain 2, and thirty nothing
+    bounds = {"low": 0.5 - half, "high": 0.5 + half}
+    assert changes["gsm8k_correctness"] == pytest.approx({"before": 0.5, "after": 1, **bounds}, abs=1e-4)
+    assert changes["total reward"] == pytest.approx({"before": 2.5, "after": 3, **bounds}, abs=1e-4)
+    assert changes["soft_format"] == {"before": 0.5, "after": 0.5, "low": 0, "high": 0}
+    assert main(["score", after, "--task", "gsm8k", "--against", before]) == 0
+    assert "total reward 2.500 3.000 +0.500 +0.228 to +0.772" in " ".join(capsys.readouterr().out.split())
+
+
+def test_few_rows_get_no_interval_and_other_rows_are_refused(score, two_rows, tmp_path, capsys):
+    assert score(two_rows, "gsm8k", "--against", two_rows)["against"]["total reward"]["low"] is None
+    row = ROWS["gsm8k"] | {"completion": ""}
+    for rows, message in (([row], "2 rows and the other 1"), ([row, row | {"question": "?"}], "row 2 is another")):
+        assert main(["score", two_rows, "--task", "gsm8k", "--against", write_rows(tmp_path / "b.jsonl", rows)]) == 2
+        assert message in capsys.readouterr().err
+
+
 def test_a_spreadsheet_with_its_own_headers_and_an_empty_completion_is_scored(score, tmp_path):
     file = tmp_path / "a.csv"
     file.write_text("Question;Answer;Output\r\nQ;1,000;<answer>1000</answer>\r\nQ;18.0;\r\n", encoding="utf-16")

@@ -76,3 +76,21 @@ def test_sft_reads_trls_formats(options, row, prompt):
 def test_an_sft_row_with_no_reply_is_named(options, row):
     with pytest.raises(PapoError, match=r"own.jsonl, \w+ 1"):
         sft_examples(options([row]))
+
+
+def test_sft_on_gsm8k_teaches_replies_that_earn_every_reward_under_the_tasks_own_prompt(tmp_path):
+    row = {"question": "How many?", "answer": "2 * 500 = <<2*500=1000>>1000 eggs.\nSo 1,000.\n#### 1,000"}
+    file = write_rows(tmp_path / "a.jsonl", [row])
+    (example,) = sft_examples(TaskOptions(task="gsm8k", dataset_name=file))
+    assert example["prompt"] == task("gsm8k").prompt(row)
+    assert (
+        example["completion"] == "<reasoning>\n2 * 500 = 1000 eggs.\nSo 1,000.\n</reasoning>\n<answer>\n1000\n</answer>"
+    )
+    assert sum(reward([example["completion"]], answer=[row["answer"]])[0] for reward in task("gsm8k").rewards()) == 4
+
+
+@pytest.mark.parametrize(("name", "message"), [("gsm8k", "needs the working"), ("countdown", "no worked solutions")])
+def test_sft_refuses_a_tasks_rows_that_show_no_working(tmp_path, name, message):
+    file = write_rows(tmp_path / "a.jsonl", [ROWS[name] | {"answer": "#### 18"}])
+    with pytest.raises(PapoError, match=message):
+        sft_examples(TaskOptions(task=name, dataset_name=file))

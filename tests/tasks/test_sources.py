@@ -143,3 +143,22 @@ def test_the_default_test_sets_are_the_rows_of_the_published_scores(server, tmp_
     puzzles.test_source = dataclasses.replace(puzzles.test_source, name=f"{server}/{file}")
     published = [puzzles.read_row(record) for record in read_rows(SHARED / "generations" / f"{name}-128.jsonl")]
     assert sorted(map(str, puzzles.rows("test"))) == sorted(map(str, published))
+
+
+@pytest.mark.parametrize(
+    ("spec", "wanted"),
+    [("train", range(10)), ("train[:4]", range(4)), ("train[4:]", range(4, 10)), ("test[:20%]+test[-1:]", [0, 1, 9])],
+)
+def test_a_slice_picks_a_files_rows_as_it_does_a_hub_splits(tmp_path, spec, wanted):
+    file = write_rows(tmp_path / "a.jsonl", [{"n": n} for n in range(10)])
+    for split, other in (("train", "test"), ("test", "train")):
+        options = TaskOptions(dataset_name=file, **{f"dataset_{split}_split": spec})
+        assert [record.values["n"] for record in sources.load_records(options, split)] == list(wanted)
+        assert len(sources.load_records(options, other)) == 10
+
+
+@pytest.mark.parametrize(("spec", "message"), [("train[4", "is not a slice"), ("train[400:]", "none of the 1 rows")])
+def test_a_slice_that_is_malformed_or_empty_is_refused(tmp_path, spec, message):
+    options = TaskOptions(dataset_name=write_rows(tmp_path / "a.jsonl", [{"n": 1}]), dataset_train_split=spec)
+    with pytest.raises(PapoError, match=message):
+        sources.load_records(options, "train")

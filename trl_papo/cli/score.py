@@ -5,15 +5,18 @@ import json
 import logging
 import math
 import statistics
-from dataclasses import fields
+from collections import defaultdict
+from dataclasses import asdict, dataclass, fields
+from functools import partial
 from typing import Any
 
-from trl_papo.tasks import TASK_NAMES, Row, Task, TaskOptions, get_task
+from trl_papo.errors import PapoError
+from trl_papo.tasks import TASK_NAMES, Grade, Row, Task, TaskOptions, get_task
 from trl_papo.tasks.columns import as_text, column_name, is_blank, read_cell
 from trl_papo.tasks.files import Record, read_rows
 from trl_papo.tasks.own_prompts import text_or_messages
 from trl_papo.tasks.replies import reply_text
-from trl_papo.tasks.stats import interval
+from trl_papo.tasks.stats import ENOUGH_ROWS, Change, interval, paired_change
 
 logger = logging.getLogger(__name__)
 
@@ -32,6 +35,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("file", metavar="FILE", help="The task's own columns, plus `completion`.")
     parser.add_argument("--task", required=True, help=f"One of {', '.join(TASK_NAMES)}.")
     parser.add_argument("--json", action="store_true", help="Print one JSON object, with every row's scores.")
+    parser.add_argument(
+        "--against", metavar="FILE", help="Earlier completions of the same rows: show how each reward has changed."
+    )
     extras: dict[str, dict[str, Any]] = {
         "dataset_columns": {"nargs": "+", "action": "extend", "metavar": "THEIRS=OURS"},
         "dataset_encoding": {"metavar": "NAME"},
@@ -52,44 +58,91 @@ def _completion(record: Record) -> str:
     return read_cell(record, as_text, "completion")
 
 
-def _total_rewards(task: Task, rows: list[Row], completions: list[str]) -> list[float]:
-    columns = {name: [row[name] for row in rows] for name in rows[0]}
-    texts = [reply_text(completion) for completion in completions]  # training never sees a stop token
-    parts = [reward(completions=texts, **columns) for reward in task.rewards()]
-    return [math.fsum(values) for values in zip(*parts, strict=True)]
+@dataclass(frozen=True)
+class Scores:
+    rows: list[Row]
+    grades: dict[str, list[float]]  # by protocol
+    rewards: dict[str, list[float]]  # by name
+
+    @property
+    def totals(self) -> list[float]:
+        return [math.fsum(values) for values in zip(*self.rewards.values(), strict=True)]
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
+        graded = {name: {"accuracy": statistics.fmean(each), "scores": each} for name, each in self.grades.items()}
+        return {"n": len(self.rows), **graded, "rewards": self.totals}
 
 
-def score_records(task: Task, records: list[Record]) -> dict[str, Any]:
-    """The object that `--json` prints. Every row is read before any is graded."""
+def score_records(task: Task, records: list[Record]) -> Scores:
+    """Every row is read before any is graded."""
     rows = [task.read_row(record) for record in records]
     completions = [_completion(record) for record in records]
     if len(completions) > 1 and not any(completions):
         logger.warning("Every completion is empty. If they are in another column, name it with --dataset_columns.")
     task.check_ready()
-    grades, rewards = [], []
+    grades: list[Grade] = []
+    rewards: dict[str, list[float]] = defaultdict(list)
     for start in range(0, len(rows), _BATCH_ROWS):
-        batch = rows[start : start + _BATCH_ROWS], completions[start : start + _BATCH_ROWS]
-        grades += task.grade(*batch)
-        rewards += _total_rewards(task, *batch)
-    result: dict[str, Any] = {"n": len(rows)}
-    for protocol in PROTOCOLS:
-        scores = [getattr(grade, protocol) for grade in grades]
-        result[protocol] = {"accuracy": statistics.fmean(scores), "scores": scores}
-    return result | {"rewards": rewards}
+        batch, written = rows[start : start + _BATCH_ROWS], completions[start : start + _BATCH_ROWS]
+        grades += task.grade(batch, written)
+        columns = {name: [row[name] for row in batch] for name in batch[0]}
+        texts = list(map(reply_text, written))  # training never sees a stop token
+        for reward in task.rewards():
+            rewards[reward.__name__] += reward(completions=texts, **columns)
+    return Scores(rows, {name: [getattr(grade, name) for grade in grades] for name in PROTOCOLS}, rewards)
 
 
-def _table(task: Task, result: dict[str, Any]) -> str:
-    lines = [f"{task.name}: {result['n']} completion{'s' * (result['n'] != 1)}", "", "protocol  accuracy  95% interval"]
-    for protocol in PROTOCOLS:
-        low, high = interval(result[protocol]["scores"])
-        lines.append(f"{protocol:<8}  {result[protocol]['accuracy']:>8.1%}  {low:.1%} to {high:.1%}")
-    return "\n".join([*lines, "", f"mean training reward: {statistics.fmean(result['rewards']):.3f}"])
+def _check_paired(task: Task, before: list[Record], after: list[Record]) -> None:
+    way_out = "--against compares row by row, so both files need the same rows in the same order."
+    if len(before) != len(after):
+        raise PapoError(f"One file has {len(after)} rows and the other {len(before)}. {way_out}")
+    for first, second in zip(before, after, strict=True):
+        if task.read_row(first) != task.read_row(second):
+            raise PapoError(f"{second.where} is another problem than {first.where}. {way_out}")
+
+
+def _changes(before: Scores, after: Scores) -> dict[str, Change]:
+    first, second = (
+        {**each.rewards, "total reward": each.totals, **{f"{name} accuracy": each.grades[name] for name in PROTOCOLS}}
+        for each in (before, after)
+    )
+    return {name: paired_change(first[name], second[name]) for name in first}
+
+
+def _table(task: Task, scores: Scores) -> str:
+    count = len(scores.rows)
+    lines = [f"{task.name}: {count} completion{'s' * (count != 1)}", "", "protocol  accuracy  95% interval"]
+    for protocol, grades in scores.grades.items():
+        low, high = interval(grades)
+        lines.append(f"{protocol:<8}  {statistics.fmean(grades):>8.1%}  {low:.1%} to {high:.1%}")
+    return "\n".join([*lines, "", f"mean training reward: {statistics.fmean(scores.totals):.3f}"])
+
+
+def _change_table(changes: dict[str, Change]) -> str:
+    width = max(map(len, changes))
+    lines = [f"{'':<{width}}  before   after  change  paired 95% interval"]
+    for name, each in changes.items():
+        bounds = f"needs {ENOUGH_ROWS} rows" if each.low is None else f"{each.low:+.3f} to {each.high:+.3f}"
+        lines.append(
+            f"{name:<{width}}  {each.before:6.3f}  {each.after:6.3f}  {each.after - each.before:+.3f}  {bounds}"
+        )
+    return "\n".join(lines)
 
 
 def main(argv: list[str]) -> None:
     settings = vars(_parser().parse_args(argv))
-    file, as_json = settings.pop("file"), settings.pop("json")
+    file, against, as_json = (settings.pop(name) for name in ("file", "against", "json"))
     options = TaskOptions(**settings)
     task = get_task(options)
-    result = score_records(task, read_rows(file, options.column_map(), options.dataset_encoding))
-    print(json.dumps(result) if as_json else _table(task, result))
+    read = partial(read_rows, columns=options.column_map(), encoding=options.dataset_encoding)
+    records, earlier = read(file), None if against is None else read(against)
+    if earlier is not None:
+        _check_paired(task, earlier, records)
+    scores = score_records(task, records)
+    result, text = scores.summary(), _table(task, scores)
+    if earlier is not None:
+        changes = _changes(score_records(task, earlier), scores)
+        result["against"] = {name: asdict(change) for name, change in changes.items()}
+        text += f"\n\n{_change_table(changes)}"
+    print(json.dumps(result) if as_json else text)

@@ -74,10 +74,6 @@ def train_and_save(trainer: Any) -> None:
 
 def build_sft_trainer(settings: dict[str, Any], examples: list[Row] | None = None) -> MaskedSFTTrainer:
     options, model, args = build(TaskOptions, settings), ModelOptions(settings), build(MaskedSFTConfig, settings)
-    if options.task is not None:
-        raise PapoError(
-            f"task={options.task!r}: sft reads examples, not a task. Set dataset_name, or leave it for s1K."
-        )
     check_output_dir(args.output_dir)
     checkpoint = Checkpoint.open(model.path, **model.load_options)
     tokenizer = checkpoint.tokenizer()
@@ -92,7 +88,8 @@ def build_sft_trainer(settings: dict[str, Any], examples: list[Row] | None = Non
     dataset, cut = tokenize_examples(examples, tokenizer, checkpoint.family, special, args)
     if cut:
         warnings.warn(f"{cut} of {len(dataset)} responses are too long for max_length, and are cut.", stacklevel=1)
-    train, validation = hold_out(range(len(dataset)), options.validation_size if evaluated else 0)
+    # A task's validation rows are always held out, because `train` and `eval` take them for unseen.
+    train, validation = hold_out(range(len(dataset)), options.validation_size if evaluated or options.task else 0)
     if evaluated and not validation:
         raise PapoError(
             "There are no validation rows to evaluate on: raise validation_size, or set eval_strategy to no."

@@ -88,5 +88,12 @@ class Task(ABC):
     def parse_answer(self, completion: str) -> str | None:
         """The final answer in a canonical spelling, cheaply, or None when nothing parses."""
 
+    def worked_reply(self, record: Record) -> str:
+        """A training record's own solution, laid out as the prompt asks, for SFT."""
+        raise PapoError(
+            f"task={self.name!r} has no worked solutions for sft to teach. Leave task unset, and set dataset_name to "
+            "prompts with completions."
+        )
+
     def check_ready(self) -> None:  # noqa: B027  (optional for a subclass)
         """Refuse, before any work begins, if this machine cannot grade the task."""

@@ -8,7 +8,7 @@ from typing import Any
 from trl_papo.tasks.base import Grade, Reward, Row, Task
 from trl_papo.tasks.columns import as_text, read_cell
 from trl_papo.tasks.files import Record, parse_number
-from trl_papo.tasks.prompts import reply_format
+from trl_papo.tasks.prompts import laid_out, reply_format
 from trl_papo.tasks.quantities import read_quantity
 from trl_papo.tasks.replies import CLOSE, OPEN, Completion, boxes, first_answer, last_answer, last_box, reply_text
 from trl_papo.tasks.sources import HubSource
@@ -16,6 +16,7 @@ from trl_papo.tasks.sources import HubSource
 _PLACED_TAGS = ("<reasoning>\n", "\n</reasoning>\n", "\n<answer>\n", "\n</answer>")
 _BETWEEN_SECTIONS = re.compile(r"</reasoning>\s*<answer>")
 _INTEGER = re.compile(r"[+-]?[0-9]+")
+_CALCULATOR_NOTE = re.compile(r"<<[^<>]*>>")
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*")
 
 
@@ -30,6 +31,14 @@ def reference_value(answer: Any) -> Fraction:
     if max(abs(value.numerator), value.denominator) >= 10**100:
         raise ValueError("it has more than 100 digits")
     return value
+
+
+def _worked_reply(answer: Any) -> str:
+    working, _, number = str(answer).rpartition("####")
+    if not working.strip():
+        raise ValueError("SFT needs the working before '#### number'")
+    value = reference_value(answer)
+    return laid_out(_CALCULATOR_NOTE.sub("", working).strip(), str(value) if value.denominator == 1 else number.strip())
 
 
 def final_value(text: str) -> Fraction | None:
@@ -113,6 +122,9 @@ class GSM8K(Task):
             "question": read_cell(record, as_text, "question").strip(),
             "answer": str(read_cell(record, reference_value, "answer")),
         }
+
+    def worked_reply(self, record: Record) -> str:
+        return read_cell(record, _worked_reply, "answer")
 
     def rewards(self) -> list[Reward]:
         return [xml_structure, soft_format, strict_format, integer_answer, gsm8k_correctness]

@@ -15,8 +15,10 @@ class TaskOptions:
         None, "A hub id, a local file, or 'generated' for the puzzles. Left unset, the task's own source."
     )
     dataset_config: str | None = option(None, "The configuration of a hub data set.")
-    dataset_train_split: str | None = option(None, "The hub split to train on. Left unset, 'train'.")
-    dataset_test_split: str | None = option(None, "The hub split to test on. Left unset, 'test'.")
+    dataset_train_split: str | None = option(
+        None, "The split to train on, or a slice such as train[:400]. Left unset, 'train'."
+    )
+    dataset_test_split: str | None = option(None, "The split to test on, or a slice of it. Left unset, 'test'.")
     dataset_columns: list[str] | None = option(None, "Renames the data's columns, as theirs=ours pairs.")
     dataset_encoding: str | None = option(None, "The text encoding of a local file, such as cp1252.")
     validation_size: int | None = option(

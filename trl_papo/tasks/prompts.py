@@ -13,12 +13,15 @@ Messages = list[dict[str, str]]
 _BRACES = re.compile(r"(?:\\[A-Za-z]+|[_^])(?:\{\w*\})+|\{(\w[\w -]*)\}")
 
 
+def laid_out(working: str, answer: str) -> str:
+    """A reply in the layout that every reasoning task asks for."""
+    return f"<reasoning>\n{working}\n</reasoning>\n<answer>\n{answer}\n</answer>"
+
+
 def reply_format(answer: str) -> str:
     """The instruction that every reasoning task ends with. `answer` describes what goes in the answer tags."""
-    return (
-        "Lay out your reply exactly like this, with nothing after it:\n"
-        f"<reasoning>\nyour working, step by step\n</reasoning>\n<answer>\n{answer}\n</answer>"
-    )
+    layout = laid_out("your working, step by step", answer)
+    return f"Lay out your reply exactly like this, with nothing after it:\n{layout}"
 
 
 def fill_template(template: str, row: Mapping[str, Any]) -> str:

@@ -9,7 +9,8 @@ from trl_papo.tasks.columns import as_text, has_column, read_cell
 from trl_papo.tasks.files import Record
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
-from trl_papo.tasks.prompts import Messages, as_messages, fill_template, reply_format
+from trl_papo.tasks.prompts import Messages, as_messages, fill_template, laid_out, reply_format
+from trl_papo.tasks.registry import get_task
 from trl_papo.tasks.sources import load_records
 
 S1K = "simplescaling/s1K"
@@ -18,7 +19,16 @@ _S1K_TEMPLATE = "Solve this problem.\n\n{question}\n\n" + reply_format("the fina
 
 
 def sft_examples(options: TaskOptions) -> list[Row]:
-    """Every training row as {"prompt": text or messages, "completion": text}. The default data set is s1K."""
+    """Every training row as {"prompt": text or messages, "completion": text}. The default data set is s1K.
+
+    A task gives its own prompts, each with its worked solution.
+    """
+    if options.task is not None:
+        task = get_task(options)
+        return [
+            {"completion": task.worked_reply(record), "prompt": task.prompt(task.read_row(record))}
+            for record in task.records("train")
+        ]
     records = load_records(replace(options, dataset_name=options.dataset_name or S1K), "train")
     examples = [_example(record, options) for record in records]
     require_one_kind(records, examples, "prompt")
@@ -40,7 +50,7 @@ def _example(record: Record, options: TaskOptions) -> Row:
         text = fill_template(options.prompt_template or _S1K_TEMPLATE, record.values | {"question": question})
         return {
             "prompt": as_messages(text, options.system_prompt),
-            "completion": f"<reasoning>\n{thinking}\n</reasoning>\n<answer>\n{attempt}\n</answer>",
+            "completion": laid_out(thinking, attempt),
         }
     raise PapoError(
         f"{record.where}: the columns are {list(record.values)[:20]}, but SFT needs prompt and completion, or "

@@ -5,6 +5,7 @@ import hashlib
 import http.client
 import os
 import random
+import re
 import tempfile
 import urllib.request
 from collections.abc import Callable, Iterator, Sequence
@@ -145,7 +146,7 @@ def is_local(name: str) -> bool:
 
 
 def load_records(options: TaskOptions, split: Split) -> list[Record]:
-    """All of a local file, or of a hub split. "validation" reads the training split: divide it with `hold_out`."""
+    """A file, a hub split or a slice of one. "validation" reads the training split: divide it with `hold_out`."""
     name = options.dataset_name
     if not name:
         raise PapoError("neither task nor dataset_name is set; name a built-in task, a hub data set or a file.")
@@ -153,7 +154,23 @@ def load_records(options: TaskOptions, split: Split) -> list[Record]:
         raise PapoError(f"dataset_name={GENERATED!r} needs task set to countdown, sudoku or sudoku9.")
     if not is_local(name):
         return HubSource(name).records(options, split)
-    return read_rows(os.path.expanduser(name), options.column_map(), options.dataset_encoding)
+    records = read_rows(os.path.expanduser(name), options.column_map(), options.dataset_encoding)
+    return _sliced(records, options, "dataset_test_split" if split == "test" else "dataset_train_split")
+
+
+def _sliced(records: list[Record], options: TaskOptions, setting: str) -> list[Record]:
+    """A file is one split, whatever that is called, and a slice such as train[:400] picks its rows as on the hub."""
+    if "[" not in (spec := getattr(options, setting) or ""):
+        return records
+    from datasets import ReadInstruction  # slow, and may import torch
+
+    try:
+        parts = ReadInstruction.from_spec(spec).to_absolute(dict.fromkeys(re.findall(r"\w[\w.]*", spec), len(records)))
+    except ValueError as error:
+        raise PapoError(f"{setting}={spec!r} is not a slice such as train[:400] or train[10%:].") from error
+    if not (kept := [record for part in parts for record in records[part.from_ : part.to]]):
+        raise PapoError(f"{setting}={spec!r} picks none of the {len(records)} rows of {options.dataset_name}.")
+    return kept
 
 
 def validation_count(size: int | None, default: int) -> int:

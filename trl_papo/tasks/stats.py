@@ -3,8 +3,10 @@
 import math
 import statistics
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 _Z = statistics.NormalDist().inv_cdf(0.975)
+ENOUGH_ROWS = 30  # for the normal interval
 
 
 def interval(scores: Sequence[float]) -> tuple[float, float]:
@@ -18,10 +20,30 @@ def interval(scores: Sequence[float]) -> tuple[float, float]:
         return 0.0, 1.0
     mean = statistics.fmean(scores)
     distinct = set(scores)
-    if distinct <= {0, 1} or len(distinct) == 1 or n < 30:
+    if distinct <= {0, 1} or len(distinct) == 1 or n < ENOUGH_ROWS:
         shrink = 1 + _Z**2 / n
         centre = (mean + _Z**2 / (2 * n)) / shrink
         half = _Z * math.sqrt(mean * (1 - mean) / n + _Z**2 / (4 * n**2)) / shrink
     else:
         centre, half = mean, _Z * statistics.stdev(scores) / math.sqrt(n)
     return min(mean, max(0.0, centre - half)), max(mean, min(1.0, centre + half))
+
+
+@dataclass(frozen=True)
+class Change:
+    """Two means over the same rows, and a 95% interval for their difference; None where the rows are too few."""
+
+    before: float
+    after: float
+    low: float | None
+    high: float | None
+
+
+def paired_change(before: Sequence[float], after: Sequence[float]) -> Change:
+    """The normal interval of the rows' own differences, in which a row's difficulty cancels out."""
+    differences = [second - first for first, second in zip(before, after, strict=True)]
+    means = statistics.fmean(before), statistics.fmean(after)
+    if len(differences) < ENOUGH_ROWS:
+        return Change(*means, None, None)
+    centre, half = statistics.fmean(differences), _Z * statistics.stdev(differences) / math.sqrt(len(differences))
+    return Change(*means, centre - half, centre + half)
