@@ -8,7 +8,7 @@ It continues where it stopped.
 from statistics import fmean
 
 from running_sums import RunningSums
-from toy_runs import SEEDS, decode, margin, percent, reinforce, runner
+from toy_runs import SEEDS, decode, margin, percent, prompt_blind, reinforce, runner
 from toy_tasks import SHARED, TinySudoku, train_on_digits
 
 from trl_papo import load_model
@@ -77,6 +77,8 @@ def main():
         decoded = run(make_and_decode, [(name, seed) for seed in SEEDS for name in TASKS])
         start = run(make_slipping, [()])[()]
         trained = run(train, [(way, seed) for seed in SEEDS for way in SETTINGS])
+    for name, task in TASKS.items():
+        print(f"{name}: the best answer that ignores the prompt scores {prompt_blind(task):.1%}")
     print_decoding(decoded)
     print_training(start, trained)
 

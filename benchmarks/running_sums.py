@@ -47,6 +47,10 @@ class RunningSums(Task):
     def parse_answer(self, completion):
         return completion
 
+    def blind_answers(self, rows):
+        """No two prompts share an answer, so any right answer is as good as another."""
+        return [["".join(str(total % BASE) for total in accumulate(map(int, rows[0]["terms"])))] * len(rows)]
+
     def examples(self, slips=0.0):
         """For SFT. With probability `slips`, the teacher forgets to add a 2."""
         rng = random.Random(0)

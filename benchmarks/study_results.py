@@ -3,7 +3,8 @@
 from statistics import fmean
 
 from matplotlib.figure import Figure
-from toy_runs import margin, percent
+from toy_runs import margin, percent, prompt_blind
+from toy_tasks import SETUPS
 
 
 def _finals(runs):
@@ -36,7 +37,8 @@ def write_results(folder, starts, runs, methods):
     lines = []
     for task, start in starts.items():
         lines += [
-            f"{task.capitalize()}, from {100 * start:.1f}% before RL:\n",
+            f"{task.capitalize()}, from {100 * start:.1f}% before RL. The best answer that ignores the prompt scores "
+            f"{prompt_blind(SETUPS[task].task()):.1%}.\n",
             "| method | learning rate | accuracy half-way | at the end | against PAPO | seconds |",
             "|---" * 6 + "|",
         ]

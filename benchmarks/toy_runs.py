@@ -36,6 +36,12 @@ def decode(model, tokenizer, task, split, settings):
     return {"accuracy": fmean(grade.verified for grade in grades), "passes": fmean(trajectory.steps.tolist())}
 
 
+def prompt_blind(task):
+    """The best test accuracy among the task's answers that ignore the prompt."""
+    rows = task.rows("test")
+    return max(fmean(grade.verified for grade in task.grade(rows, answers)) for answers in task.blind_answers(rows))
+
+
 def reinforce(start, task, settings, *callbacks):
     """The trainer, after its run."""
     with tempfile.TemporaryDirectory() as output:

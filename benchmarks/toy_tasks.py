@@ -5,10 +5,11 @@ import warnings
 from dataclasses import dataclass
 from functools import cache
 
+from toy_countdown import CANVAS, TinyCountdown, teach_the_format
+
 from trl_papo.cli.trainers import build_sft_trainer
 from trl_papo.demo import pipeline
 from trl_papo.demo.model import write_model
-from trl_papo.demo.task import TinyCountdown
 from trl_papo.tasks.sudoku import Sudoku, all_grids, generate_puzzles
 
 
@@ -30,6 +31,10 @@ class TinySudoku(Sudoku):
 
     def prompt(self, row):
         return row["puzzle"]
+
+    def blind_answers(self, rows):
+        """Every valid grid, given to all rows."""
+        return [[grid] * len(rows) for grid in all_grids()]
 
     def examples(self):
         return [{"prompt": row["puzzle"], "completion": row["solution"]} for row in self.rows("train")]
@@ -67,9 +72,24 @@ class Setup:
     learning_rates: tuple
 
 
-SHARED = {**pipeline.PAPO_SETTINGS, "per_device_train_batch_size": 64, "eval_strategy": "no", "eval_on_start": False}
+SHARED = {
+    "use_cpu": True,
+    "bf16": False,
+    "save_strategy": "no",
+    "per_device_train_batch_size": 64,
+    "num_generations": 8,
+    "num_iterations": 2,
+    "beta": 0.02,
+    "activation_checkpointing": False,
+    "logging_steps": 4,
+}
 SETUPS = {
-    "countdown": Setup(TinyCountdown, pipeline.warm_start, {**SHARED, "max_steps": 200}, (3e-4, 1e-3, 3e-3)),
+    "countdown": Setup(
+        TinyCountdown,
+        teach_the_format,
+        {**SHARED, "max_completion_length": CANVAS, "diffusion_steps": CANVAS, "max_steps": 200},
+        (3e-4, 1e-3, 3e-3),
+    ),
     "sudoku": Setup(
         TinySudoku,
         half_train_on_sudoku,

@@ -1,6 +1,6 @@
 """An ordinary TRL GRPO script with the trainer and its config swapped: DistilBERT learns to finish reviews happily.
 
-It takes a few minutes on a CPU:
+One happy phrase suits every prompt, so this shows only that training works. It takes a few minutes on a CPU:
 
     python examples/sentiment.py
 """
