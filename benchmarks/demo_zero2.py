@@ -17,16 +17,17 @@ from trl_papo import load_model
 from trl_papo.cli.launch import CONFIGS
 from trl_papo.cli.trainers import build_trainer, trainer_arguments
 from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
-from trl_papo.demo.task import TinyCountdown
+from trl_papo.demo.task import RunningTotals, prompt_blind_score
 from trl_papo.models import load_tokenizer
 
+TASK = RunningTotals(seed=0)
 TARGETS = ["q_proj", "k_proj", "v_proj", "attn_out", "ff_proj", "up_proj"]
 
 
 def worker(folder):
     settings = {**PAPO_SETTINGS, "model_name_or_path": f"{folder}/start", "output_dir": f"{folder}/run", "seed": 0}
     settings |= {"use_peft": True, "lora_r": 32, "lora_alpha": 64, "lora_target_modules": TARGETS}
-    trainer = build_trainer(trainer_arguments({**settings, "per_device_train_batch_size": 64}, TinyCountdown()))
+    trainer = build_trainer(trainer_arguments({**settings, "per_device_train_batch_size": 64}, TASK))
     run_quietly(trainer, progress=False)
     assert trainer.model_wrapped.zero_optimization_stage() == 2 and trainer.args.world_size == 2
 
@@ -38,8 +39,9 @@ def main():
         subprocess.run([*launch, "--num_processes", "2", "--main_process_port", "0", __file__, folder], check=True)
         for name in ("start", "run"):
             path = f"{folder}/{name}"
-            score = decode(load_model(path), load_tokenizer(path), TinyCountdown(), "test", PAPO_SETTINGS)["accuracy"]
-            print(f"{name}: {score:.1%} of the test puzzles")
+            score = decode(load_model(path), load_tokenizer(path), TASK, "validation", PAPO_SETTINGS)["accuracy"]
+            print(f"{name}: {score:.1%} of the held-out problems")
+        print(f"the best answer that ignores the prompt: {prompt_blind_score(TASK.rows('validation')):.1%}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.cli.train import SETTINGS
+from trl_papo.cli.trainers import build_sft_trainer
 from trl_papo.models import load_tokenizer
 from trl_papo.tasks import TaskOptions, get_task
 
@@ -58,9 +59,10 @@ def test_the_kodcode_recipe_trains_on_real_rows(tmp_path):
     assert log_of(tmp_path)[0]["rewards/tests_passed/mean"] == 0
 
 
-@pytest.mark.parametrize(
-    "recipe", sorted(path.stem for path in (ROOT / "examples").glob("*.yaml") if "sft" not in path.stem)
-)
+RECIPES = sorted(path.stem for path in (ROOT / "examples").glob("*.yaml"))
+
+
+@pytest.mark.parametrize("recipe", [name for name in RECIPES if not name.startswith(("sft", "smollm2"))])
 def test_a_recipe_has_the_papers_settings(recipe):
     settings = parse_settings(SETTINGS, ["--config", recipe], command="train", description="", example="")
     paper = {"lora_r": 128, "lora_alpha": 64, "learning_rate": 3e-6, "num_iterations": 12, "max_grad_norm": 0.2}
@@ -149,6 +151,15 @@ def test_sft_teaches_a_response_and_where_it_stops(checkpoint, tmp_path, chat):
     ]
 
 
+def test_sft_on_a_task_leaves_out_the_rows_that_training_validates_on(llada, tmp_path):
+    rows = [{"question": f"q{n}", "answer": f"w\n#### {n}"} for n in range(30)]
+    data = {"task": "gsm8k", "dataset_name": write_rows(tmp_path / "a.jsonl", rows)}
+    trainer = build_sft_trainer({**data, "model_name_or_path": llada, "output_dir": str(tmp_path)})
+    taught = [trainer.processing_class.decode(ids).split("\n")[-2] for ids in trainer.train_dataset["response_ids"]]
+    assert taught == [row["answer"].split()[-1] for row in get_task(TaskOptions(**data)).rows("train")]
+    assert len(taught) == 27
+
+
 def test_rl_continues_an_sft_adapter_and_refuses_other_lora_settings(llada, gsm8k, tmp_path, capsys):
     data = write_rows(tmp_path / "s1k.jsonl", rows_of("s1k"))
     flags = "sft --config sft_s1k --max_steps 2 --learning_rate 1e-2 --eval_on_start --validation_size 1"
@@ -161,26 +172,6 @@ def test_rl_continues_an_sft_adapter_and_refuses_other_lora_settings(llada, gsm8
     before, after = (load_file(tmp_path / name / "adapter_model.safetensors") for name in ("sft", "rl"))
     assert before.keys() == after.keys()
     assert all(0 < (after[name] - before[name]).abs().max() < 1e-4 for name in before)
-
-
-def test_the_demo_runs_offline_evaluates_twice_and_writes_its_report(tmp_path, monkeypatch, capsys):
-    """Shortened. `.ci/check_install` runs it at full length."""
-    from trl_papo.demo import pipeline
-
-    monkeypatch.setattr(pipeline, "_SFT_UPDATES", 30)
-    monkeypatch.setattr(pipeline, "PAPO_SETTINGS", {**pipeline.PAPO_SETTINGS, "max_steps": 4, "eval_steps": 4})
-    assert run("demo --seed 3", output_dir=tmp_path) == 0
-    assert [line["step"] for line in log_of(tmp_path) if "eval_accuracy" in line] == [0, 4]
-    assert capsys.readouterr().out.endswith(f"Report: {tmp_path / 'report.html'}\n")
-    assert (tmp_path / "report.html").stat().st_size > 10**6
-
-
-def test_the_demos_splits_share_no_puzzle():
-    from trl_papo.demo.task import TinyCountdown
-
-    task = TinyCountdown()
-    prompts = [task.prompt(row) for split in ("train", "validation", "test") for row in task.rows(split)]
-    assert len(prompts) == len(set(prompts)) == 792
 
 
 def test_help_and_version_import_nothing_heavy():

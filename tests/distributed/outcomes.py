@@ -22,7 +22,7 @@ MODES = {
     "one": ("",),
     "ddp": (*_EVERYWHERE, "update/dapo", "sigterm"),
     "zero2": ("",),
-    "zero3": (*_EVERYWHERE, "update/sapo", "update/split", "resume/sync"),
+    "zero3": (*_EVERYWHERE, "update/sapo", "update/split", "update/converted", "resume/sync"),
 }
 
 

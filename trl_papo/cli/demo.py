@@ -7,13 +7,11 @@ from pathlib import Path
 from trl_papo.errors import PapoError
 from trl_papo.terminal import printable
 
-_SAMPLES = 5
-
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="trl-papo demo",
-        description="Build a tiny model, teach it an answer format by SFT, and train it on Countdown with PAPO.\n"
+        description="Build a tiny model, teach it running totals from a careless teacher, and correct it with PAPO.\n"
         "It needs no GPU and no network.",
         epilog="example:\n  trl-papo demo --output_dir runs/demo --seed 1",
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -37,31 +35,37 @@ def main(argv: list[str]) -> None:
         raise PapoError(f"Cannot write to --output_dir {folder}: {error.strerror}.") from error
     os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_DISABLE_PROGRESS_BARS="1")  # read as the libraries are imported
 
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # more gain little on so small a model, and stall each other when the cores are busy
+    try:
+        _run(folder, start, options.seed)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _run(folder: Path, start: Path, seed: int) -> None:
     from trl_papo.cli.trainers import build_trainer, trainer_arguments
     from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
-    from trl_papo.demo.task import TinyCountdown
+    from trl_papo.demo.summary import summary
+    from trl_papo.demo.task import SLIP_RATE, RunningTotals
     from trl_papo.report import write_report
 
-    print("1/2  SFT on well-formed but random answers, which teach the format and no arithmetic", flush=True)
-    parameters = warm_start(start, options.seed)
+    print("The task: write the running totals of a chain of sums, so that 5 +3 -1 gives 5 8 7.\n")
+    print(
+        f"1/2  SFT on a careless teacher's answers. It takes {SLIP_RATE:.0%} of the minus signs for plus.", flush=True
+    )
+    parameters = warm_start(start, seed)
 
-    print("2/2  PAPO, rewarded for reaching the target", flush=True)
-    task = TinyCountdown()
-    settings = {**PAPO_SETTINGS, "model_name_or_path": str(start), "output_dir": str(folder), "seed": options.seed}
+    print("2/2  PAPO. The reward is 1 if every total is right, and otherwise 0.", flush=True)
+    task = RunningTotals(seed)
+    settings = {**PAPO_SETTINGS, "model_name_or_path": str(start), "output_dir": str(folder), "seed": seed}
     trainer = build_trainer(trainer_arguments(settings, task))
-    samples = trainer.eval_dataset.to_list()[:_SAMPLES]
-    answers_before = trainer.greedy_completions(samples)
+    rows = trainer.eval_dataset.to_list()
+    before = trainer.greedy_completions(rows)
     run_quietly(trainer)
 
-    print(f"\n{'puzzle':<16}{'before':<20}after")
-    for row, *answers in zip(samples, answers_before, trainer.greedy_completions(samples), strict=True):
-        marks = ["right" if grade.verified else "wrong" for grade in task.grade([row, row], answers)]
-        shown = [
-            f"{task.parse_answer(text) or '(no sum)':<10}{mark:<10}" for text, mark in zip(answers, marks, strict=True)
-        ]
-        print(printable(f"{row['prompt']:<16}{''.join(shown)}".rstrip()))
-    before, *_, after = (line["eval_accuracy"] for line in trainer.state.log_history if "eval_accuracy" in line)
-    print(f"\nAccuracy of this {parameters:,}-parameter model on {len(trainer.eval_dataset)} held-out puzzles")
-    print(f"  before PAPO  {before:6.1%}\n  after PAPO   {after:6.1%}")
+    print(printable(summary(rows, before, trainer.greedy_completions(rows), parameters)))
     write_report([folder], folder / "report.html")
     print(printable(f"Report: {folder / 'report.html'}"))

@@ -1,1 +1,1 @@
-"""The pipeline at toy size: a model small enough for a CPU, and a Countdown small enough for the model."""
+"""The pipeline at toy size: a model small enough for a CPU, and a task small enough for the model."""

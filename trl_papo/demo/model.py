@@ -13,16 +13,26 @@ _SPECIAL = ("<|unknown|>", "<|endoftext|>", "<|mdm_mask|>")
 
 
 def write_model(
-    folder: Path, words: Sequence[str], seed: int, width: int = 64, layers: int = 3, length: int = 64
+    folder: Path,
+    words: Sequence[str],
+    seed: int,
+    width: int = 64,
+    layers: int = 3,
+    length: int = 64,
+    spaced: bool = False,
 ) -> int:
-    """Save a checkpoint whose tokens are `words`, matched longest first. Returns its number of parameters."""
+    """Save a checkpoint whose tokens are `words`, matched longest first. Returns its number of parameters.
+
+    With `spaced`, decoded text has a space between its tokens.
+    """
     unknown, end, mask = _SPECIAL
     vocabulary = {word: index for index, word in enumerate([*words, *_SPECIAL])}
     core = Tokenizer(
         models.WordPiece(vocabulary, unk_token=unknown, continuing_subword_prefix="", max_input_chars_per_word=4096)
     )
     core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
-    core.decoder = decoders.Fuse()
+    if not spaced:
+        core.decoder = decoders.Fuse()
     named = {"unk_token": unknown, "eos_token": end, "pad_token": end, "mask_token": mask}
     PreTrainedTokenizerFast(tokenizer_object=core, **named).save_pretrained(folder)
 

@@ -7,26 +7,33 @@ from transformers import PrinterCallback, ProgressCallback
 
 from trl_papo.cli.trainers import build_sft_trainer, train_and_save
 from trl_papo.demo.model import write_model
-from trl_papo.demo.task import CANVAS, WORDS, TinyCountdown
+from trl_papo.demo.task import CANVAS, WORDS, RunningTotals
 
-_SFT_UPDATES, _SFT_BATCH = 400, 64
 _ON_CPU = {"use_cpu": True, "bf16": False, "save_strategy": "no", "max_completion_length": CANVAS}
 
-PAPO_SETTINGS = {
+SFT_SETTINGS: dict[str, Any] = {
     **_ON_CPU,
+    "per_device_train_batch_size": 64,
+    "max_steps": 3000,
+    "learning_rate": 3e-3,
+    "warmup_steps": 50,
+    "logging_steps": 50,
+}
+PAPO_SETTINGS: dict[str, Any] = {
+    **_ON_CPU,
+    "block_length": 3,
     "diffusion_steps": CANVAS,
     "per_device_train_batch_size": 128,
     "num_generations": 8,
     "num_iterations": 2,
-    "learning_rate": 1e-3,
-    "beta": 0.02,
-    "max_steps": 400,
+    "learning_rate": 1.5e-4,
+    "max_steps": 300,
     "activation_checkpointing": False,
-    "logging_steps": 4,
+    "logging_steps": 2,
     "eval_on_start": True,
     "eval_strategy": "steps",
-    "eval_steps": 100,
-    "per_device_eval_batch_size": 256,
+    "eval_steps": 20,
+    "per_device_eval_batch_size": 500,
     "num_generations_eval": 1,
 }
 
@@ -53,18 +60,8 @@ def run_quietly(trainer: Any, progress: bool = True) -> Any:
 
 
 def warm_start(folder: Path, seed: int, progress: bool = True) -> int:
-    """Save in `folder` a new model that knows the answer format and no arithmetic. Returns its parameter count."""
-    parameters = write_model(folder / "random", WORDS, seed)
-    settings = {
-        **_ON_CPU,
-        "model_name_or_path": str(folder / "random"),
-        "output_dir": str(folder),
-        "per_device_train_batch_size": _SFT_BATCH,
-        "max_steps": _SFT_UPDATES,
-        "learning_rate": 3e-3,
-        "warmup_steps": 20,
-        "logging_steps": 20,
-        "seed": seed,
-    }
-    run_quietly(build_sft_trainer(settings, TinyCountdown().format_examples(_SFT_UPDATES * _SFT_BATCH, seed)), progress)
+    """Save in `folder` a new model that has learned from the careless teacher. Returns its parameter count."""
+    parameters = write_model(folder / "random", WORDS, seed, spaced=True)
+    settings = {**SFT_SETTINGS, "model_name_or_path": str(folder / "random"), "output_dir": str(folder), "seed": seed}
+    run_quietly(build_sft_trainer(settings, RunningTotals(seed).careless_examples()), progress)
     return parameters

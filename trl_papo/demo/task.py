@@ -1,34 +1,80 @@
-"""Countdown with three numbers up to 12, plus and minus, and one token for each number."""
+"""Running totals: the prompt `5 +3 -1` has the answer `5 8 7`. Each total needs the one before it."""
 
 import random
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
 
-from trl_papo.tasks import Row
-from trl_papo.tasks.countdown import Countdown, generate_puzzles
+from trl_papo.errors import PapoError
+from trl_papo.tasks.base import Grade, Reward, Row, Task
+from trl_papo.tasks.files import Record
 from trl_papo.tasks.sources import Split
 
-LARGEST, OPERATORS = 12, "+-"
-WORDS = (*map(str, range(1, LARGEST + 1)), *OPERATORS, "=", "<answer>", "</answer>")
-CANVAS = 8  # two tags, three numbers, two operators and the end of text
-_PUZZLES, _HELD_OUT = 792, 150  # held out twice: for validation and for test
+TERMS, SUBTRACTIONS, LARGEST = 8, 3, 4
+CANVAS = TERMS + 1  # a token for each total, and the end of text
+SLIP_RATE = 0.6  # above a half, so that the mistake is what a model of the teacher most likely writes
+WORDS = (*map(str, range(TERMS * LARGEST + 1)), *(f"{sign}{n}" for sign in "+-" for n in range(1, LARGEST + 1)))
+_TRAINING, _HELD_OUT = 20_000, 500
 
 
-class TinyCountdown(Countdown):
-    prefill = ""
+def terms_of(problem: str) -> list[int]:
+    return [int(term) for term in problem.split()]
+
+
+def totals_of(terms: Sequence[int]) -> str:
+    return " ".join(map(str, accumulate(terms)))
+
+
+def all_totals_right(completions: Sequence[str], problem: Sequence[str], **kwargs: object) -> list[float]:
+    return [float(text.strip() == totals_of(terms_of(own))) for text, own in zip(completions, problem, strict=True)]
+
+
+def prompt_blind_score(rows: Sequence[Row]) -> float:
+    """The most that one answer, given to every row, can score. A row has one right answer, so it is the commonest."""
+    return max(Counter(totals_of(terms_of(row["problem"])) for row in rows).values()) / len(rows)
+
+
+class RunningTotals(Task):
+    """Each seed has problems of its own."""
+
+    name, template, prefill = "running_totals", "{problem}", ""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self.seed = seed
+
+    @cached_property
+    def _problems(self) -> list[str]:
+        """All different, and with no total below zero."""
+        rng, found = random.Random(self.seed), dict[str, None]()
+        while len(found) < _TRAINING + 2 * _HELD_OUT:
+            minus = rng.sample(range(1, TERMS), SUBTRACTIONS)
+            terms = [rng.randint(1, LARGEST) * (-1 if place in minus else 1) for place in range(TERMS)]
+            if min(accumulate(terms)) >= 0:
+                found[" ".join(f"{term:+}" for term in terms).removeprefix("+")] = None
+        return list(found)
 
     def rows(self, split: Split) -> list[Row]:
-        """The splits share no puzzle."""
-        puzzles = generate_puzzles(_PUZZLES, seed=0, largest=LARGEST, operators=OPERATORS)
-        random.Random(0).shuffle(puzzles)
-        parts = {"validation": puzzles[:_HELD_OUT], "test": puzzles[_HELD_OUT : 2 * _HELD_OUT]}
-        return parts.get(split, puzzles[2 * _HELD_OUT :])
+        parts = {"validation": slice(_HELD_OUT), "test": slice(_HELD_OUT, 2 * _HELD_OUT)}
+        return [{"problem": problem} for problem in self._problems[parts.get(split, slice(2 * _HELD_OUT, None))]]
 
-    def prompt(self, row: Row) -> str:
-        return f"{' '.join(map(str, sorted(row['nums'], reverse=True)))} = {row['target']}"
-
-    def format_examples(self, count: int, seed: int) -> list[Row]:
-        """Training puzzles with answers that are well formed and random, so they teach the format and no arithmetic."""
-        rng, rows, examples = random.Random(seed), self.rows("train"), []
-        for row in rng.choices(rows, k=count):
-            (a, b, c), (first, second) = rng.sample(row["nums"], 3), rng.choices(OPERATORS, k=2)
-            examples.append({"prompt": self.prompt(row), "completion": f"<answer>{a}{first}{b}{second}{c}</answer>"})
+    def careless_examples(self) -> list[Row]:
+        """The training problems as a teacher answers them who often adds where it should subtract."""
+        rng, examples = random.Random(self.seed), []
+        for row in self.rows("train"):
+            read = [abs(term) if rng.random() < SLIP_RATE else term for term in terms_of(row["problem"])]
+            examples.append({"prompt": row["problem"], "completion": totals_of(read)})
         return examples
+
+    def read_row(self, record: Record) -> Row:
+        raise PapoError("The demo makes its own problems, and reads no file.")
+
+    def rewards(self) -> list[Reward]:
+        return [all_totals_right]
+
+    def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
+        return [Grade(right, right) for right in all_totals_right(completions, [row["problem"] for row in rows])]
+
+    def parse_answer(self, completion: str) -> str | None:
+        return completion.strip() or None
