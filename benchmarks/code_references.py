@@ -9,8 +9,8 @@ import sys
 import time
 
 from trl_papo.errors import PapoError
+from trl_papo.grading.code import parse_python
 from trl_papo.tasks import TaskOptions, get_task
-from trl_papo.tasks.code_task import parse_python
 
 # For each task: the columns that make up its reference, and the share of references that must pass.
 REFERENCES = {

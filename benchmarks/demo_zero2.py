@@ -9,13 +9,14 @@ import sys
 import tempfile
 from pathlib import Path
 
+from trl_papo.jobs.reinforce import plan_job
+
 os.environ.update(OMP_NUM_THREADS="1", HF_HUB_OFFLINE="1", HF_HUB_DISABLE_PROGRESS_BARS="1")
 
 from toy_runs import decode
 
 from trl_papo import load_model
 from trl_papo.cli.launch import CONFIGS
-from trl_papo.cli.trainers import build_trainer, trainer_arguments
 from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
 from trl_papo.demo.task import RunningTotals, prompt_blind_score
 from trl_papo.models import load_tokenizer
@@ -27,7 +28,7 @@ TARGETS = ["q_proj", "k_proj", "v_proj", "attn_out", "ff_proj", "up_proj"]
 def worker(folder):
     settings = {**PAPO_SETTINGS, "model_name_or_path": f"{folder}/start", "output_dir": f"{folder}/run", "seed": 0}
     settings |= {"use_peft": True, "lora_r": 32, "lora_alpha": 64, "lora_target_modules": TARGETS}
-    trainer = build_trainer(trainer_arguments({**settings, "per_device_train_batch_size": 64}, TASK))
+    trainer = plan_job({**settings, "per_device_train_batch_size": 64}, TASK).trainer()
     run_quietly(trainer, progress=False)
     assert trainer.model_wrapped.zero_optimization_stage() == 2 and trainer.args.world_size == 2
 

@@ -12,9 +12,9 @@ from typing import Any
 import psutil
 from transformers import TrainerCallback
 
-from trl_papo.cli.trainers import build_trainer, trainer_arguments
 from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
 from trl_papo.demo.task import RunningTotals
+from trl_papo.jobs.reinforce import plan_job
 
 
 class ResidentMemory(TrainerCallback):
@@ -34,7 +34,7 @@ def main() -> None:
         warm_start(start := Path(folder, "warm_start"), seed=0, progress=False)
         settings = {**PAPO_SETTINGS, "model_name_or_path": str(start), "output_dir": folder, "max_steps": 10 * tenth}
         settings |= {"save_strategy": "steps", "save_steps": tenth, "save_total_limit": 1, "eval_steps": tenth}
-        trainer = build_trainer(trainer_arguments(settings, RunningTotals(seed=0)))
+        trainer = plan_job(settings, RunningTotals(seed=0)).trainer()
         trainer.add_callback(memory)
         run_quietly(trainer, progress=False)
     medians = [statistics.median(memory.mebibytes[first : first + tenth]) for first in range(0, 10 * tenth, tenth)]

@@ -15,16 +15,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from trl_papo.report.records import (
-    MAX_GROUPS,
-    MAX_ROLLOUTS,
-    MAX_SAMPLES,
-    CycleSample,
-    Draw,
-    GroupSample,
-    RolloutSample,
-    RunRecorder,
-)
+from trl_papo.runs.records import MAX_SAMPLES, RunRecorder
+from trl_papo.runs.samples import MAX_GROUPS, MAX_ROLLOUTS, CycleSample, Draw, GroupSample, RolloutSample
 
 UPDATES, CANVAS, STEPS, DRAWS, VOCABULARY = 8000, 512, 256, 12, 126_000
 METRICS = (

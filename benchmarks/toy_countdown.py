@@ -3,12 +3,12 @@
 import random
 from itertools import permutations, product
 
-from trl_papo.cli.trainers import build_sft_trainer
+from trl_papo.data.splits import Split
 from trl_papo.demo.model import write_model
 from trl_papo.demo.pipeline import run_quietly
+from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.tasks import Row
 from trl_papo.tasks.countdown import Countdown, generate_puzzles
-from trl_papo.tasks.sources import Split
 
 LARGEST, OPERATORS = 12, "+-"
 WORDS = (*map(str, range(1, LARGEST + 1)), *OPERATORS, "=", "<answer>", "</answer>")

@@ -13,7 +13,7 @@ from statistics import fmean, stdev
 from transformers import PrinterCallback
 
 from trl_papo import SamplingConfig
-from trl_papo.cli.trainers import build_trainer, trainer_arguments
+from trl_papo.jobs.reinforce import plan_job
 from trl_papo.sampling import Sampler
 
 SEEDS, _T_95 = range(5), 2.776  # Student's t for five seeds
@@ -46,7 +46,7 @@ def reinforce(start, task, settings, *callbacks):
     """The trainer, after its run."""
     with tempfile.TemporaryDirectory() as output:
         settings = {**settings, "model_name_or_path": str(start), "output_dir": output, "disable_tqdm": True}
-        trainer = build_trainer({**trainer_arguments(settings, task), "callbacks": callbacks})
+        trainer = plan_job(settings, task).trainer(callbacks)
         trainer.remove_callback(PrinterCallback)
         trainer.train()
     return trainer

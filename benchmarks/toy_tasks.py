@@ -7,9 +7,9 @@ from functools import cache
 
 from toy_countdown import CANVAS, TinyCountdown, teach_the_format
 
-from trl_papo.cli.trainers import build_sft_trainer
 from trl_papo.demo import pipeline
 from trl_papo.demo.model import write_model
+from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.tasks.sudoku import Sudoku, all_grids, generate_puzzles
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.data import rows_of, write_rows
+from tests.rows import rows_of, write_rows
 from tests.shared import ROOT
 from trl_papo.cli.main import main
 

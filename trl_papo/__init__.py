@@ -5,7 +5,7 @@ registers the model families with transformers' Auto classes.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from trl_papo.config import PAPOConfig
@@ -27,7 +27,7 @@ _MODULES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module 'trl_papo' has no attribute {name!r}")
     return getattr(importlib.import_module(f"trl_papo.{_MODULES[name]}"), name)

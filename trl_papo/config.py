@@ -1,17 +1,19 @@
 """`GRPOConfig` with the settings of diffusion rollouts and of PAPO."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+from torch import Tensor
 from trl import GRPOConfig
 
 from trl_papo.algorithms import ALGORITHMS
+from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
-from trl_papo.option import option
+from trl_papo.option import build, option
 from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
 from trl_papo.training.devices import fall_back_to_cpu
-from trl_papo.training.fields import refuse_unsupported
+from trl_papo.training.plan import CyclePlan
 
 STEP_SAMPLING = ("per_rollout", "per_group")
 _TRL_CHOICES = {
@@ -22,7 +24,7 @@ _TRL_CHOICES = {
 }
 
 
-def _trl_field(name: str, default: Any) -> Any:
+def _trl_field(name: str, default: object) -> Any:
     """One of TRL's fields under another default."""
     return field(default=default, metadata=GRPOConfig.__dataclass_fields__[name].metadata)
 
@@ -91,6 +93,25 @@ class PAPOConfig(DenoisingOptions, GRPOConfig):
 def process_weight(config: PAPOConfig) -> float:
     weight = config.process_reward_weight
     return ALGORITHMS[config.algorithm].process_reward_weight if weight is None else weight
+
+
+def needs_old_log_probs(config: PAPOConfig) -> bool:
+    """Not when a whole cycle falls within one update, for then the old policy is the current one."""
+    return config.gradient_accumulation_steps % (config.steps_per_generation * config.num_iterations) != 0
+
+
+def cycle_plan(config: PAPOConfig, reward_weights: Tensor, training: bool, key: tuple[object, ...]) -> CyclePlan:
+    """`key` tells this cycle from the run's others."""
+    return build(
+        CyclePlan,
+        {item.name: getattr(config, item.name) for item in fields(config)},
+        algorithm=ALGORITHMS[config.algorithm](config),
+        group_size=config.num_generations if training else config.num_generations_eval or config.num_generations,
+        iterations=config.num_iterations if training else 1,
+        reward_weights=reward_weights,
+        process_reward_weight=process_weight(config),
+        seed=(config.seed, *key),
+    )
 
 
 def as_papo_config(args: GRPOConfig) -> PAPOConfig:

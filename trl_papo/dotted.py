@@ -3,12 +3,11 @@
 import importlib
 import os
 import sys
-from typing import Any
 
 from trl_papo.errors import PapoError
 
 
-def import_dotted(path: str, setting: str) -> Any:
+def import_dotted(path: str, setting: str) -> object:
     """Import `package.module.name`, looking in the working folder too. `setting` is named in the error."""
     module_name, _, name = path.replace(":", ".").rpartition(".")
     if not module_name or module_name.startswith("."):

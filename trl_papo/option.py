@@ -1,8 +1,27 @@
-"""A dataclass field that is also a flag and a YAML key."""
+"""Dataclasses whose fields are also flags and YAML keys."""
 
-from dataclasses import field
-from typing import Any
+from dataclasses import MISSING, field, fields, is_dataclass
+from typing import Any, TypeVar
+
+from trl_papo.errors import PapoError
+
+T = TypeVar("T")
+Settings = dict[str, Any]  # by name, as a config and flags gave them
 
 
-def option(default: Any, help: str, choices: tuple[str, ...] | None = None) -> Any:
+def option(default: object, help: str, choices: tuple[str, ...] | None = None) -> Any:
     return field(default=default, metadata={"help": help, **({"choices": list(choices)} if choices else {})})
+
+
+def build(cls: type[T], settings: Settings, **overrides: object) -> T:
+    """An instance of the dataclass `cls`, from those of `settings` that it has, then `overrides`."""
+    assert is_dataclass(cls)
+    wanted = [item for item in fields(cls) if item.init]
+    values = {item.name: settings[item.name] for item in wanted if item.name in settings} | overrides
+    for item in wanted:
+        if item.name not in values and item.default is item.default_factory is MISSING:
+            raise PapoError(f"{item.name} is required; set it in the config or with --{item.name}.")
+    try:
+        return cls(**values)
+    except ValueError as error:
+        raise PapoError(str(error)) from error

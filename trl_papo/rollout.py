@@ -1,15 +1,18 @@
 """Replaces TRL's left-to-right generation with denoising."""
 
-from typing import Any
+from functools import cached_property
+from typing import NoReturn
 
 import torch
+from accelerate import Accelerator
+from transformers import PreTrainedTokenizerBase
 
 from trl_papo.algorithms import ALGORITHMS
+from trl_papo.config import PAPOConfig
 from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError
+from trl_papo.models.adapters import Model
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
-from trl_papo.training.processes import failing_together
-from trl_papo.training.prompts import tokenize_prompts
 
 
 class DiffusionRolloutMixin:
@@ -19,13 +22,10 @@ class DiffusionRolloutMixin:
     Both run on each process alone, and may use the trainer's attributes, such as `self.state`.
     """
 
-    args: Any
-    accelerator: Any
-    model: Any
-    processing_class: Any
-    _rollout_generator: torch.Generator
-    _sampler: Sampler
-    _timer: Any
+    args: PAPOConfig
+    accelerator: Accelerator
+    model: Model
+    processing_class: PreTrainedTokenizerBase
 
     def sampling_config(self) -> SamplingConfig:
         """The settings of the next rollouts. Their log-probabilities follow its temperature, guidance and blocks."""
@@ -36,20 +36,21 @@ class DiffusionRolloutMixin:
         whole_canvas = self.args.include_padding_tokens or ALGORITHMS[self.args.algorithm].whole_canvas
         return self._sampler.rollout(prompt_ids, whole_canvas=whole_canvas)
 
-    def _tokenize_prompts(self, prompts: list) -> tuple[list[list[int]], None, dict]:
-        if not hasattr(self, "_sampler"):
-            raise PapoError("DiffusionRolloutMixin needs PAPOTrainer: GRPOTrainer's own loss assumes a causal model.")
-        family, special, template_kwargs = self._sampler.family, self._sampler.special, self.args.chat_template_kwargs
-        return tokenize_prompts(prompts, self.processing_class, family, special, template_kwargs), None, {}
+    @cached_property
+    def _sampler(self) -> Sampler:
+        """Each cycle sets its own, because the signature of `rollout` has no place for one."""
+        return Sampler(self.model, self.sampling_config())
 
-    def _generate_single_turn(self, prompt_ids: list[list[int]], *_: Any, **__: Any) -> tuple[list, None, None]:
-        with self._timer.of("rollout"), failing_together(self.accelerator):
-            self._sampler = Sampler(self.model, self.sampling_config(), self._rollout_generator)
-            with self.accelerator.autocast():
-                self._trajectory = self.rollout(prompt_ids)
-            if not isinstance(self._trajectory, Trajectory) or len(self._trajectory.tokens) != len(prompt_ids):
-                raise PapoError(f"rollout() must return a Trajectory with a row for each of {len(prompt_ids)} prompts.")
-        return self._trajectory.completion_ids, None, None
+    def _roll_out(self, prompt_ids: list[list[int]], noise: torch.Generator) -> tuple[Trajectory, Sampler]:
+        sampler = self._sampler = Sampler(self.model, self.sampling_config(), noise)
+        with self.accelerator.autocast():
+            trajectory = self.rollout(prompt_ids)
+        if not isinstance(trajectory, Trajectory) or len(trajectory.tokens) != len(prompt_ids):
+            raise PapoError(f"rollout() must return a Trajectory with a row for each of {len(prompt_ids)} prompts.")
+        return trajectory, sampler
+
+    def _generate_single_turn(self, *_: object, **__: object) -> NoReturn:
+        raise PapoError("DiffusionRolloutMixin needs PAPOTrainer: GRPOTrainer's own loss assumes a causal model.")
 
 
 def find_rollout_mixin(path: str) -> type:

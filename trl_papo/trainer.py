@@ -1,38 +1,36 @@
-"""`GRPOTrainer` with diffusion rollouts, and its loss taken on replayed states."""
+"""`GRPOTrainer` with diffusion rollouts, and its loss taken on replayed states. `_run_cycle` is the heart of it."""
 
-import copy
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import partial
-from typing import Any
-from unittest.mock import patch
 
-from peft import PeftModel
-from torch import Tensor
-from trl import GRPOTrainer
-from trl.trainer import grpo_trainer
-from trl.trainer.utils import use_adapter
+from peft import PeftConfig, PeftModel
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LambdaLR
+from transformers import BitsAndBytesConfig, PreTrainedTokenizerBase, TrainerCallback
+from trl import GRPOConfig
 
-from trl_papo.config import PAPOConfig, as_papo_config
-from trl_papo.models.adapters import base_of
-from trl_papo.models.policy import Policy, States
+from trl_papo.algorithms.advantages import weighted_total
+from trl_papo.bridge import setup
+from trl_papo.bridge.grpo import STEP_TEXTS, GRPOBridge
+from trl_papo.bridge.resuming import CycleCheckpoints
+from trl_papo.config import PAPOConfig, as_papo_config, cycle_plan, needs_old_log_probs
+from trl_papo.data.record import Row
+from trl_papo.models.adapters import Model, new_adapter_config
+from trl_papo.models.prompts import Prompt
+from trl_papo.preflight import Data, model_name, plan_run, refuse_arguments, resolve_rewards
+from trl_papo.report.recording import Recording, ShownCycle, origin_of
 from trl_papo.rollout import DiffusionRolloutMixin, find_rollout_mixin
-from trl_papo.sampling import Sampler, SamplingConfig
-from trl_papo.sampling.sampler import inference
-from trl_papo.training import card, setup
-from trl_papo.training.checkpoints import SafeCheckpoints
-from trl_papo.training.cycle import Cycle, CycleBuilder
-from trl_papo.training.guards import FiniteUpdates, ZeroAdvantageWatch
-from trl_papo.training.order import EpochRepeatSampler, seeded_generator
-from trl_papo.training.plan import model_name, plan_run, refuse_arguments, resolve_rewards
-from trl_papo.training.precision import adapter_unrounded
-from trl_papo.training.processes import failing_together, gathered
-from trl_papo.training.recording import Recording, Timer, print_completions
-from trl_papo.training.resume import CycleCheckpoints
-from trl_papo.training.rewards import RewardScorer
+from trl_papo.runs.card import PAPER
+from trl_papo.training.batches import Cycle, MicroBatch
+from trl_papo.training.cycle import build_cycle
+from trl_papo.training.predictions import PredictionScorer, Score
+from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, reward_sources
+from trl_papo.training.timer import Timer
+from trl_papo.training.watch import ZeroAdvantageWatch
 
 
-class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPOTrainer):
+class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
     """Process Aligned Policy Optimization for diffusion language models. It takes `GRPOTrainer`'s arguments.
 
     TRL's loop, reward calling, loss and logging are used as they are. What differs:
@@ -44,43 +42,39 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
 
     _tag_names = ["trl", "papo", "trl-papo"]
     _name = "PAPO"
-    _paper = card.PAPER
+    _paper = PAPER
+    _accuracy: Score | None = None  # right or wrong, where a task says so
 
     def __init__(
         self,
-        model: Any,
-        reward_funcs: Any = None,
-        args: Any = None,
-        train_dataset: Any = None,
-        eval_dataset: Any = None,
-        processing_class: Any = None,
-        reward_processing_classes: Any = None,
-        callbacks: Any = None,
-        optimizers: Any = (None, None),
-        quantization_config: Any = None,
-        peft_config: Any = None,
-        tools: Any = None,
-        rollout_func: Any = None,
-        environment_factory: Any = None,
+        model: str | Model,
+        reward_funcs: RewardFunc | list[RewardFunc] | None = None,
+        args: GRPOConfig | None = None,
+        train_dataset: Data | None = None,
+        eval_dataset: Data | dict[str, Data] | None = None,
+        processing_class: PreTrainedTokenizerBase | None = None,
+        reward_processing_classes: PreTrainedTokenizerBase | list[PreTrainedTokenizerBase] | None = None,
+        callbacks: list[TrainerCallback] | None = None,
+        optimizers: tuple[Optimizer | None, LambdaLR | None] = (None, None),
+        quantization_config: BitsAndBytesConfig | None = None,
+        peft_config: PeftConfig | None = None,
+        tools: list[Callable[..., object]] | None = None,
+        rollout_func: Callable[..., object] | None = None,
+        environment_factory: Callable[..., object] | None = None,
     ) -> None:
         args = as_papo_config(args or PAPOConfig(f"{model_name(model)}-PAPO"))
         refuse_arguments(tools=tools, rollout_func=rollout_func, environment_factory=environment_factory)
         if args.rollout_mixin is not None and not isinstance(self, mixin := find_rollout_mixin(args.rollout_mixin)):
             self.__class__ = type(type(self).__name__, (mixin, type(self)), {})
-        reward_funcs = resolve_rewards(reward_funcs)
-        plan = plan_run(model, reward_funcs, args, processing_class, train_dataset, eval_dataset)
-        loaded, peft_config = setup.prepare_model(model, plan, args, quantization_config, peft_config)
-
-        # TRL would load both models by name: with hub code, and the reference without any change made in memory.
-        sources = [lambda: loaded] * isinstance(model, str) + [lambda: setup.reference_copy(loaded, args)]
-        with (
-            patch.object(grpo_trainer, "create_model_from_path", lambda *_, **__: sources.pop(0)()),
-            adapter_unrounded(loaded),
-            setup.hidden_from_trl(loaded, args),
-        ):
+        rewards = resolve_rewards(reward_funcs)
+        plan = plan_run(model, rewards, args, processing_class, train_dataset, eval_dataset)
+        model = plan.model(model, args, quantization_config)
+        peft_config = new_adapter_config(model, peft_config)
+        has_adapter = peft_config is not None or isinstance(model, PeftModel)
+        with setup.hidden_from_trl(model, args, has_adapter, was_named=plan.checkpoint is not None):
             super().__init__(
-                model if isinstance(model, str) else loaded,
-                reward_funcs,
+                model,
+                rewards,
                 args,
                 train_dataset,
                 eval_dataset,
@@ -88,124 +82,87 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, SafeCheckpoints, GRPO
                 reward_processing_classes,
                 list(callbacks or []),
                 optimizers,
-                quantization_config,
-                peft_config,
+                peft_config=peft_config,
             )
         setup.check_models(self.model, self.accelerator, args)
-        setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan)
-        self._sampler = Sampler(self.model, SamplingConfig.shared_with(args, block_length=plan.sampling.block_length))
-        self.eos_token_ids = list(self._sampler.special.stops)
-        self._data_digest = plan.data_digest
-        self._scorer = RewardScorer(
-            self._call_rewards, self.reward_funcs, self.reward_func_names, self.processing_class, args
+        setup.add_reference(self)
+        setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan.special.stops)
+
+        self.eos_token_ids = list(plan.special.stops)
+        self.origin = origin_of(
+            self.model,
+            plan.checkpoint.sources if plan.checkpoint else [],
+            train_dataset,
+            reward_funcs=reward_sources(rewards),
+            training_prompts=plan.data_digest,
         )
-        self._cycle: Cycle | None = None
-        self._evaluated_batches = 0
-        self._timer, self._finite, self._watch = Timer(), FiniteUpdates(self), ZeroAdvantageWatch()
-        self._recording = Recording(args, self.model)
-        for callback in (self._timer, self._finite, self._recording):
-            self.add_callback(callback)
+        self._tokenize, self._data_digest, self._evaluated_batches = plan.tokenize, plan.data_digest, 0
+        self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
+        self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
+        self.add_callback(self._timer)
+        self.add_callback(self._recording)
 
-    def _get_train_sampler(self, dataset: Any = None) -> EpochRepeatSampler:
-        rows_a_step = self.args.generation_batch_size
-        return EpochRepeatSampler(super()._get_train_sampler(dataset), self.args, lambda: self._step * rows_a_step)
-
-    def _prepare_inputs(self, generation_batch: Any) -> dict[str, Any]:
+    def _prepare_inputs(self, generation_batch: list[Row]) -> MicroBatch:
         """The next micro-batch. TRL's own version trims completions, and a replay must see the whole canvas."""
         if not self.model.training:
             self._evaluated_batches += 1
-            key = ("eval", self.state.global_step, self._evaluated_batches)
-            return self._run_cycle(generation_batch, key).micro_batch(0, len(generation_batch))
+            return self._run_cycle(generation_batch, self._evaluated_batches).micro_batch(0, len(generation_batch))
         cycles, index = divmod(self._step, self.args.steps_per_generation * self.num_iterations)
         if index == 0 or self._cycle is None:
             self._cycle = None  # its memory is free for the rollouts
-            self._cycle = self._run_cycle(generation_batch, ("train", self.state.global_step, cycles))
+            self._cycle = self._run_cycle(generation_batch, cycles)
         return self._cycle.micro_batch(index, len(generation_batch) // self.args.steps_per_generation)
 
-    def _run_cycle(self, inputs: list[dict[str, Any]], key: tuple) -> Cycle:
-        """Roll out and score one generation batch. All its randomness follows from the seed and `key`."""
-        mode, seed = key[0], (self.args.seed, *key)
-        self._rollout_generator = seeded_generator(
-            *seed, self.accelerator.process_index, device=self.accelerator.device
-        )
-        with ExitStack() as stack:
-            for engine in (self.model_wrapped, self.ref_model, *self.reward_funcs):
-                stack.enter_context(gathered(engine, self.accelerator))
-            output = self._generate_and_score_completions(inputs)  # TRL's rewards and logging of final completions
-            builder = CycleBuilder(self, inputs, output["completion_mask"].any(dim=1), mode == "train", seed)
-            cycle = builder.build()
-        for name, value in builder.metrics.items():
+    def _run_cycle(self, rows: list[Row], number: int) -> Cycle:
+        """Prompts → trajectory → outcome rewards → `build_cycle`, which is Algorithm 1."""
+        training, step, peers, timed = self.model.training, self.state.global_step, self._peers, self._timer.of
+        mode = "train" if training else "eval"
+        plan = cycle_plan(self.args, self.reward_weights, training, key=(mode, step, number))
+        with self._whole_weights():
+            with timed("rollout"), peers.failing_together():
+                prompt_ids = self._tokenize([row["prompt"] for row in rows])
+                trajectory, sampler = self._roll_out(prompt_ids, plan.generator(peers.index, device=peers.device))
+
+            rewards, kept = self._reward_and_log(rows, trajectory, self._scorer.step_texts(trajectory))
+            outcomes = Outcomes(rewards, kept, self._scorer.outcome_only)
+
+            score = timed("rewards")(self._scorer.predictions)
+            finish = timed("rollout")(self.accelerator.autocast()(sampler.finish))
+            accuracy = self._accuracy and timed("rewards")(self._accuracy)
+            scorer = PredictionScorer(rows, trajectory, outcomes, score, finish, plan, peers, accuracy)
+            frozen = partial(self._frozen_log_probs, sampler.policy)
+            old = partial(frozen, False) if training and needs_old_log_probs(self.args) else None
+            reference = partial(frozen, True) if self.args.beta else None
+            cycle, findings = build_cycle(trajectory, sampler, outcomes, scorer, plan, peers, old, reference)
+
+        for name, value in findings.metrics().items():
             self._metrics[mode][name].append(value)
-        if mode == "train":
-            self._watch.see(builder.any_advantage, self.accelerator.is_main_process)
-            self._recording.sample(self.state.global_step, builder)
+        if training:
+            self._watch.see(findings.any_advantage, peers.is_main)
+            totals = weighted_total(rewards, plan.reward_weights)
+            shown = ShownCycle(rows, trajectory, totals, findings, plan.group_size, self.processing_class)
+            self._recording.sample(step, shown)
         return cycle
 
-    def _calculate_rewards(self, inputs: Any, prompts: Any, completions: Any, completion_ids_list: Any) -> Tensor:
-        with self._timer.of("rewards"), failing_together(self.accelerator):
-            rewards = self._scorer.outcomes(inputs, completions, completion_ids_list, self._trajectory)
-        self._outcomes = self.accelerator.gather(rewards)
-        return self._outcomes
+    def _calculate_rewards(
+        self, inputs: list[Row], prompts: list[Prompt], completions: list[Prompt], completion_ids_list: list[list[int]]
+    ) -> Tensor:
+        """TRL's, but a failure names the reward and the text, and stops every process."""
+        rows = [{name: value for name, value in row.items() if name != STEP_TEXTS} for row in inputs]
+        step_texts = [row[STEP_TEXTS] for row in inputs] if inputs[0].get(STEP_TEXTS) else None
+        with self._timer.of("rewards"), self._peers.failing_together():
+            rewards = self._scorer.outcomes(Texts(rows, completions, completion_ids_list, step_texts))
+        return self.accelerator.gather(rewards)
 
-    def _call_rewards(self, chosen: dict[int, Any], rows: list, completions: list, ids: list, log: bool) -> Tensor:
-        """TRL's reward calling, for some of the rewards and on this process alone."""
-        view = copy.copy(self)
-        view.reward_funcs = list(chosen.values())
-        view.reward_func_names = [self.reward_func_names[index] for index in chosen]
-        view.reward_processing_classes = [self.reward_processing_classes[index] for index in chosen]
-        if not log:
-            view._log_metric = view._log_completion_extra = lambda *_, **__: None
-        return GRPOTrainer._calculate_rewards(view, rows, [row["prompt"] for row in rows], completions, ids)
+    def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
+        """TRL's, on the replayed states."""
+        return self._watched(super()._compute_loss(model, inputs))
 
-    def _accuracy(self, rows: list[dict[str, Any]], completion_ids: list[list[int]]) -> Tensor | None:
-        """Right or wrong, where a task says so. Otherwise SAPO measures accuracy by the total reward."""
-        return None
-
-    @contextmanager
-    def _frozen_policy(self, reference: bool) -> Iterator[Policy]:
-        """The old policy, which is the model as it is now, or the reference policy."""
-        with ExitStack() as stack:
-            model = self.model
-            if reference and self.ref_model is not None:
-                model = self.accelerator.unwrap_model(self.ref_model)
-            elif reference and isinstance(model, PeftModel):
-                stack.enter_context(use_adapter(model, "ref" if "ref" in model.peft_config else None))
-            stack.enter_context(inference(model))
-            stack.enter_context(self.accelerator.autocast())
-            yield self._sampler.policy.on(base_of(model))
-
-    def _compute_loss(self, model: Any, inputs: dict[str, Any]) -> Tensor:
-        self._states: States | None = inputs["states"]
-        try:
-            loss = super()._compute_loss(model, inputs)
-        finally:
-            self._states = None
-        if self.model.training:
-            self._finite.see(loss)
-        return loss
-
-    def _get_per_token_logps_and_entropies(self, model: Any, *_: Any, **__: Any) -> tuple[Any, Any, None]:
-        """Scores the states of the micro-batch in hand, in place of the clean sequence that TRL passes."""
-        if (states := getattr(self, "_states", None)) is None:
-            return None, None, None  # TRL asks for old and reference values of clean completions, which nothing uses
-        # The entropy is only logged, unless a bonus makes it part of the loss.
-        scored = partial(self._sampler.policy.log_probs, states, "trained" if self._entropy_bonus_enabled else "logged")
-        with self.accelerator.autocast():
-            log_probs, entropies = model(papo_pass=scored)
-        return log_probs, entropies, None
-
-    def evaluate(self, *args: Any, **kwargs: Any) -> dict[str, float]:
-        self._evaluated_batches = 0
-        with patch.object(self, "_sampler", self._sampler):  # the cycle in hand keeps its own sampling settings
-            return super().evaluate(*args, **kwargs)
+    def evaluate(self, *args: object, **kwargs: object) -> dict[str, float]:
+        self._evaluated_batches = 0  # so that the same weights give the same rollouts
+        return super().evaluate(*args, **kwargs)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.model.training:
             logs.update(self._timer.take())
-        with patch.object(grpo_trainer, "print_prompt_completions_sample", print_completions):
-            super().log(logs, start_time)
-
-    def create_model_card(self, *args: Any, **kwargs: Any) -> None:
-        super().create_model_card(*args, **kwargs)
-        if self.is_world_process_zero():
-            card.replace_quick_start(self.args.output_dir)
+        super().log(logs, start_time)

@@ -9,8 +9,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from trl import GRPOConfig, ModelConfig, TrlParser
 
-from trl_papo.cli.parsing import build, config_file, parse_settings
+from trl_papo.cli.parsing import config_file, parse_settings
 from trl_papo.errors import PapoError
+from trl_papo.option import build
 
 
 @dataclass

@@ -8,15 +8,15 @@ import torch
 from safetensors.torch import load_file
 from transformers import GPT2Config
 
-from tests.data import rows_of, write_rows
 from tests.models.test_families import edited
+from tests.rows import rows_of, write_rows
 from tests.shared import ROOT, SHARED, needs_shared
 from tests.tiny import END_OF_TEXT, END_OF_TURN
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.cli.train import SETTINGS
-from trl_papo.cli.trainers import build_sft_trainer
+from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.models import load_tokenizer
 from trl_papo.tasks import TaskOptions, get_task
 

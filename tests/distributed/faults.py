@@ -14,8 +14,8 @@ from tests.distributed.updates import processes, whole_weights
 from tests.tiny import END_OF_TEXT, digits, favour, logged
 from trl_papo import load_model
 from trl_papo.errors import PapoError
-from trl_papo.training import guards
-from trl_papo.training.checkpoint_folders import last_complete_checkpoint
+from trl_papo.runs.checkpoints import last_complete_checkpoint
+from trl_papo.training import watch
 
 
 def _struck():
@@ -107,7 +107,7 @@ def run(name, models, folder):
     with contextlib.ExitStack() as stack:
         caught = stack.enter_context(warnings.catch_warnings(record=True))
         warnings.simplefilter("always")
-        stack.enter_context(patch.object(guards, "_CYCLES_BEFORE_WARNING", 3))
+        stack.enter_context(patch.object(watch, "_CYCLES_BEFORE_WARNING", 3))
         stack.callback(resource.setrlimit, resource.RLIMIT_FSIZE, resource.getrlimit(resource.RLIMIT_FSIZE))
         trainer = None
         try:

@@ -9,7 +9,7 @@ from transformers import TrainerCallback
 from tests.distributed.updates import lora_config, processes, whole_weights
 from tests.tiny import logged, make_trainer, prompts
 from trl_papo import load_model
-from trl_papo.training.checkpoint_folders import checkpoints_of
+from trl_papo.runs.folder import RunFolder
 
 # A cycle is two updates on two prompts. Five prompts make an epoch of four updates.
 CASES = {
@@ -85,7 +85,7 @@ def sigterm(models, folder):
     try:
         trainer_for(models, folder, save_strategy="no", callbacks=[At(3, terminate)]).train()
     except SystemExit as stop:
-        result = {"status": stop.code, "checkpoints": list(checkpoints_of(folder))}
+        result = {"status": stop.code, "checkpoints": list(RunFolder(folder).checkpoints)}
     return result | finished(trainer_for(models, folder, save_strategy="no"), True)
 
 

@@ -15,8 +15,8 @@ from tests.tiny import digits
 from trl_papo import load_model
 from trl_papo.cli import launch
 from trl_papo.errors import PapoError
-from trl_papo.training.checkpoint_folders import last_complete_checkpoint, read_manifest
-from trl_papo.training.devices import check_launch
+from trl_papo.runs.checkpoints import last_complete_checkpoint, read_manifest
+from trl_papo.sft import MaskedSFTTrainer
 
 
 @pytest.fixture
@@ -73,7 +73,7 @@ def test_a_launch_that_cannot_work_is_refused(planned, settings, reason):
 
 def test_several_gpus_in_one_process_are_refused():
     with pytest.raises(PapoError, match="One process sees 2 GPUs"):
-        check_launch(SimpleNamespace(args=SimpleNamespace(n_gpu=2)))
+        MaskedSFTTrainer(None, None, SimpleNamespace(n_gpu=2), None, None, None, {})
 
 
 def raises_in_update_two(completions, trainer_state, **_):

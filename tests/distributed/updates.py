@@ -9,11 +9,12 @@ from peft import LoraConfig
 from torch.nn.functional import pad
 from transformers import BertConfig, BertForSequenceClassification
 
+from tests.spy import Spy
 from tests.tiny import END_OF_TEXT, VOCABULARY, digits, favour, logged, make_trainer, prompts
 from trl_papo import DiffusionRolloutMixin
 from trl_papo.models import head
 from trl_papo.models.frame import left_pad
-from trl_papo.training.order import seeded_generator
+from trl_papo.training.seeds import seeded_generator
 
 ROWS = 12  # three groups of four, so on two processes the middle group spans both
 
@@ -38,7 +39,8 @@ class FixedRollouts(DiffusionRolloutMixin):
         ids, mask = left_pad(prompt_ids, END_OF_TEXT, "cpu")
         per_row = {name: joined(name) for name in ("tokens", "commit_step", "steps")}
         per_step = {"predictions": joined("predictions", 0), "entropy": joined("entropy", torch.nan)}
-        return replace(parts[0], prompt_ids=ids, prompt_mask=mask, **per_row, **per_step)
+        self.latest = replace(parts[0], prompt_ids=ids, prompt_mask=mask, **per_row, **per_step)
+        return self.latest
 
     def one_rollout(self, row, ids):
         return super().rollout([ids])
@@ -137,7 +139,7 @@ def run(name, models, folder):
         "start": start,
         "end": whole_weights(trainer.model),
         "log": {key: logged(trainer, key) for key in ("reward", "process_reward", "kl", "grad_norm", "eval_reward")},
-        "steps": int(trainer._trajectory.steps.max()),
+        "steps": int(trainer.latest.steps.max()),
         "engine": (type(trainer.model_wrapped).__name__, trainer._resume_layout()["zero_stage"]),
         "folder": str(folder),
     }
@@ -146,9 +148,11 @@ def run(name, models, folder):
 def own_noise(models, folder):
     """The real rollouts, of one group over all processes, and an evaluation after training."""
     sizes = dict.fromkeys(("per_device_train_batch_size", "per_device_eval_batch_size"), 4 // processes())
-    trainer = make_trainer(models["llada"], folder, peft_config=lora_config(), eval_dataset=prompts(2), **sizes)
+    settings = {"peft_config": lora_config(), "eval_dataset": prompts(2), "trainer_class": Spy}
+    trainer = make_trainer(models["llada"], folder, **settings, **sizes)
     trainer.train()
-    rollouts = {"prompts": trainer._trajectory.prompt_ids.tolist(), "tokens": trainer._trajectory.tokens.tolist()}
+    trajectory = trainer.cycles[-1].trajectory
+    rollouts = {"prompts": trajectory.prompt_ids.tolist(), "tokens": trajectory.tokens.tolist()}
     return rollouts | {"evaluation": trainer.evaluate()["eval_reward"]}
 
 

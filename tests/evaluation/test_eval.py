@@ -9,8 +9,8 @@ from tests.shared import SHARED, needs_shared
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main
 from trl_papo.evaluation import runner
-from trl_papo.evaluation.store import Store
 from trl_papo.models import load_tokenizer
+from trl_papo.runs.results import Store
 
 
 def stored(folder):

@@ -7,10 +7,10 @@ from tests.tiny import PROMPTS, logged, make_trainer
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.decoding import DecodingConfig, decode
+from trl_papo.grading.temporal import winning_step
 from trl_papo.models import family_of, load_tokenizer
 from trl_papo.tasks import TaskOptions, resolve_reward
 from trl_papo.tasks.gsm8k import GSM8K
-from trl_papo.tasks.tse import winning_step
 
 OPTIONS = TaskOptions(task="gsm8k")
 

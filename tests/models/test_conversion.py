@@ -8,9 +8,9 @@ from peft import LoraConfig, get_peft_model
 from tokenizers import Tokenizer, decoders, models
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, PreTrainedTokenizerFast
 
-from tests.data import write_rows
 from tests.models.test_families import edited
 from tests.pretrained import download
+from tests.rows import write_rows
 from tests.tiny import CHARACTERS, END_OF_TEXT, END_OF_TURN, PROMPTS, TEMPLATE
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main

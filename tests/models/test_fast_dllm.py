@@ -10,8 +10,8 @@ from transformers import AutoConfig, AutoModel
 
 from tests.models.test_families import edited
 from tests.shared import SHARED, needs_shared
+from tests.spy import Spy
 from tests.tiny import logged, make_trainer
-from tests.training.spy import Spy
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.models import special_tokens

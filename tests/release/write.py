@@ -18,7 +18,6 @@ import torch
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM
 
-from tests.data import rows_of, write_rows
 from tests.tiny import logged, make_trainer, write_checkpoint
 from trl_papo.cli.main import main
 
@@ -98,9 +97,10 @@ def write_stored():
     trainer.train()
     trainer.save_model()
     trainer.save_state()
-    write_rows(Path("test.jsonl"), rows_of("gsm8k")[:2])
-    write_rows(Path("validation.jsonl"), rows_of("gsm8k")[2:])
-    write_rows(Path("pairs.jsonl"), [{"prompt": f"say {n}", "completion": f"it is {n}"} for n in range(4)])
+    sums = [{"question": f"{n} and 2", "answer": f"#### {n + 2}"} for n in range(4)]
+    pairs = [{"prompt": f"say {n}", "completion": f"it is {n}"} for n in range(4)]
+    for name, rows in {"test": sums[:2], "validation": sums[2:], "pairs": pairs}.items():
+        Path(f"{name}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     assert main(SFT.split()) == main(EVAL.split()) == 0
     for path in Path().rglob("*.json"):
         path.write_text(path.read_text().replace(os.getcwd(), FOLDER_MARK))

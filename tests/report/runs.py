@@ -3,7 +3,8 @@
 import json
 import math
 
-from trl_papo.report.records import CycleSample, Draw, GroupSample, RolloutSample, RunRecorder
+from trl_papo.runs.records import RunRecorder
+from trl_papo.runs.samples import CycleSample, Draw, GroupSample, RolloutSample
 
 NAN = math.nan
 

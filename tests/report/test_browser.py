@@ -6,7 +6,7 @@ import pytest
 
 from tests.report.runs import record, write_results, write_state
 from trl_papo.report import write_report
-from trl_papo.report.records import RunRecorder
+from trl_papo.runs.records import RunRecorder
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")

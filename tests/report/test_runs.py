@@ -5,8 +5,8 @@ import pytest
 from tests.report.runs import record, write_results, write_state
 from trl_papo.errors import PapoError
 from trl_papo.report import write_report
-from trl_papo.report.records import RunRecorder
 from trl_papo.report.runs import read_runs
+from trl_papo.runs.records import RunRecorder
 
 
 def rewards(folder):

@@ -2,8 +2,8 @@
 
 import json
 
+from trl_papo.data import Record
 from trl_papo.tasks import TaskOptions, get_task
-from trl_papo.tasks.files import Record
 
 PUZZLE, SOLUTION, OTHER_SOLUTION = "0000341200004321", "1234341221434321", "2143341212344321"
 

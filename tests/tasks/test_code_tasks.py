@@ -5,12 +5,12 @@ import sys
 
 import pytest
 
+from tests.grading.sandbox.support import needs_sandbox
 from tests.shared import ROOT, SHARED, needs_shared
-from tests.tasks.sandbox.support import needs_sandbox
+from trl_papo.data import Record
 from trl_papo.errors import PapoError
+from trl_papo.grading.code import extract_code
 from trl_papo.tasks import Grade, TaskOptions, get_task, sources
-from trl_papo.tasks.code_task import extract_code
-from trl_papo.tasks.files import Record
 
 DOUBLE = "def double(x):\n    return 2 * x"
 RECORDS = {

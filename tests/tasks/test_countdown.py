@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.tasks.examples import grade, read, reply, rewards, task
 from trl_papo.errors import PapoError
-from trl_papo.tasks.arithmetic import evaluate
+from trl_papo.grading.arithmetic import evaluate
 from trl_papo.tasks.countdown import countdown_reward, generate_puzzles
 
 

@@ -3,8 +3,8 @@ import pytest
 from tests.shared import SHARED, needs_shared
 from tests.tasks.examples import grade, read, reply, rewards, task
 from trl_papo.errors import PapoError
-from trl_papo.tasks.latex import normalise
-from trl_papo.tasks.math_pool import POOL
+from trl_papo.grading.latex import normalise
+from trl_papo.grading.math_pool import POOL
 
 
 @pytest.mark.parametrize(

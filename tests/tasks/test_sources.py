@@ -13,9 +13,9 @@ import pytest
 
 from tests.shared import SHARED, needs_shared
 from tests.tasks.examples import ROWS, task, write_rows
+from trl_papo.data import read_rows
 from trl_papo.errors import PapoError
 from trl_papo.tasks import TaskOptions, hold_out, sources, sudoku9
-from trl_papo.tasks.files import read_rows
 
 
 def test_the_validation_slice_is_fixed_and_spares_small_files():
@@ -72,7 +72,7 @@ def hub(monkeypatch):
     import datasets
 
     held = {}
-    monkeypatch.setattr(sources, "_load_dataset", lambda *key: datasets.Dataset.from_list(held[key]))
+    monkeypatch.setattr(datasets, "load_dataset", lambda *key, split: datasets.Dataset.from_list(held[*key, split]))
     return held
 
 

@@ -4,8 +4,8 @@ import pytest
 
 from tests.tasks.examples import OTHER_SOLUTION, PUZZLE, SOLUTION, grade, read, reply, rewards, task
 from trl_papo.errors import PapoError
+from trl_papo.grading.grids import is_complete, keeps_clues, solutions, solves
 from trl_papo.tasks import sudoku, sudoku9
-from trl_papo.tasks.grids import is_complete, keeps_clues, solutions, solves
 
 
 @pytest.mark.parametrize(

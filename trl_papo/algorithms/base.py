@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
+from trl import GRPOConfig
 
 from trl_papo.models.policy import States
 from trl_papo.sampling import Trajectory
@@ -49,7 +50,7 @@ class Algorithm:
     whole_canvas: ClassVar[bool] = False  # its states show what was generated after the stop token
     settings: ClassVar[tuple[str, ...]] = ()  # config fields that no other algorithm reads
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: GRPOConfig) -> None:
         self.config = config
 
     def states(self, rollouts: Rollouts) -> States:

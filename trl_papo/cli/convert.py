@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from trl_papo.cli.parsing import build, parse_settings
-from trl_papo.cli.staging import staged
+from trl_papo.cli.parsing import parse_settings
+from trl_papo.disk import staged
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.options import LoadOptions
 from trl_papo.models.conversion import convert
-from trl_papo.option import option
+from trl_papo.option import build, option
 from trl_papo.terminal import printable
 
 

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from trl_papo.errors import PapoError
+from trl_papo.runs.folder import REPORT_FILE, RunFolder
 from trl_papo.terminal import printable
 
 
@@ -27,8 +28,8 @@ def main(argv: list[str]) -> None:
     folder, start = options.output_dir, options.output_dir / "warm_start"
     if not 0 <= options.seed < 2**31:
         raise PapoError(f"--seed {options.seed} must be from 0 to {2**31 - 1}.")
-    if folder.is_dir() and not start.is_dir() and any(folder.glob("*.safetensors")):
-        raise PapoError(f"{folder} holds a model that the demo would overwrite; choose another --output_dir.")
+    if RunFolder(folder).has_model and not start.is_dir():
+        raise PapoError(f"{folder} holds a model that is not the demo's; choose another --output_dir.")
     try:
         start.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -46,10 +47,10 @@ def main(argv: list[str]) -> None:
 
 
 def _run(folder: Path, start: Path, seed: int) -> None:
-    from trl_papo.cli.trainers import build_trainer, trainer_arguments
     from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
     from trl_papo.demo.summary import summary
     from trl_papo.demo.task import SLIP_RATE, RunningTotals
+    from trl_papo.jobs.reinforce import plan_job
     from trl_papo.report import write_report
 
     print("The task: write the running totals of a chain of sums, so that 5 +3 -1 gives 5 8 7.\n")
@@ -61,11 +62,11 @@ def _run(folder: Path, start: Path, seed: int) -> None:
     print("2/2  PAPO. The reward is 1 if every total is right, and otherwise 0.", flush=True)
     task = RunningTotals(seed)
     settings = {**PAPO_SETTINGS, "model_name_or_path": str(start), "output_dir": str(folder), "seed": seed}
-    trainer = build_trainer(trainer_arguments(settings, task))
+    trainer = plan_job(settings, task).trainer()
     rows = trainer.eval_dataset.to_list()
     before = trainer.greedy_completions(rows)
     run_quietly(trainer)
 
     print(printable(summary(rows, before, trainer.greedy_completions(rows), parameters)))
-    write_report([folder], folder / "report.html")
-    print(printable(f"Report: {folder / 'report.html'}"))
+    write_report([folder], folder / REPORT_FILE)
+    print(printable(f"Report: {folder / REPORT_FILE}"))

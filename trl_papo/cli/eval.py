@@ -1,12 +1,14 @@
 """`trl-papo eval`: scores a model, an adapter or a run on a task."""
 
 from trl_papo.cli.launch import LaunchOptions, relaunch
-from trl_papo.cli.parsing import build, parse_settings
+from trl_papo.cli.parsing import parse_settings
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.decoding import DecodingConfig
 from trl_papo.evaluation.options import EvalOptions
 from trl_papo.evaluation.runner import Evaluation
-from trl_papo.evaluation.store import RESULTS_FILE, Result
+from trl_papo.option import build
+from trl_papo.runs.folder import RESULTS_FILE
+from trl_papo.runs.results import Result
 from trl_papo.tasks import TaskOptions, get_task
 from trl_papo.terminal import printable
 

@@ -8,16 +8,16 @@ import torch
 from rich.console import Console
 from rich.live import Live
 
-from trl_papo.cli.parsing import build, parse_settings
+from trl_papo.cli.parsing import parse_settings
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.canvas import CanvasView
 from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.options import LoadOptions
-from trl_papo.evaluation.prompts import prefilled_ids
-from trl_papo.option import option
+from trl_papo.grading.replies import last_answer, last_box
+from trl_papo.models.prompts import prefilled_ids
+from trl_papo.option import build, option
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks.prompts import as_messages
-from trl_papo.tasks.replies import last_answer, last_box
 from trl_papo.terminal import printable
 
 

@@ -8,13 +8,16 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from trl_papo.errors import PapoError
+from trl_papo.option import Settings
+
+if TYPE_CHECKING:
+    from accelerate.commands.config.config_args import ClusterConfig
 
 CONFIGS = {path.stem: path for path in sorted(Path(__file__).with_name("accelerate_configs").glob("*.yaml"))}
 
@@ -34,7 +37,7 @@ class LaunchOptions:
     )
 
 
-def relaunch(command: str, argv: list[str], settings: dict[str, Any]) -> None:
+def relaunch(command: str, argv: list[str], settings: Settings) -> None:
     """Returns if this process should do the work. Otherwise runs the workers, and exits as they did."""
     if "LOCAL_RANK" in os.environ or "ACCELERATE_DYNAMO_BACKEND" in os.environ:  # `accelerate launch` sets the second
         _become_worker(command)
@@ -60,7 +63,7 @@ def relaunch(command: str, argv: list[str], settings: dict[str, Any]) -> None:
     _run_workers(flags, [command, *argv])
 
 
-def process_count(settings: Mapping[str, Any]) -> int:
+def process_count(settings: Settings) -> int:
     """How many processes `relaunch` starts for these settings."""
     if (count := settings.get("num_processes")) is not None:
         if count < 1:
@@ -86,13 +89,13 @@ def leave_to_launcher(message: str | None = None) -> bool:
     return True
 
 
-def _gpus(settings: Mapping[str, Any]) -> int:
+def _gpus(settings: Settings) -> int:
     import torch
 
     return 0 if settings.get("use_cpu") or not torch.accelerator.is_available() else torch.accelerator.device_count()
 
 
-def _read_config(name: str) -> tuple[Path, Any]:
+def _read_config(name: str) -> tuple[Path, "ClusterConfig"]:
     import yaml
     from accelerate.commands.config.config_args import load_config_from_file
 
@@ -140,7 +143,7 @@ def _run_workers(flags: list[str], arguments: list[str]) -> NoReturn:
     with tempfile.TemporaryDirectory(prefix="trl-papo-") as folder:
         error_file = Path(folder, "error")
         os.environ.update({_LAUNCHER_PID: str(os.getpid()), _ERROR_FILE: str(error_file)})
-        status: Any = 0
+        status: str | int | None = 0
         try:
             launch_command(args)
         except SystemExit as stop:  # on a signal

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import torch
 
-from trl_papo.cli.parsing import build, parse_settings
-from trl_papo.cli.staging import staged
+from trl_papo.cli.parsing import parse_settings
+from trl_papo.disk import staged
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.options import LoadOptions
 from trl_papo.models.hub import find_file
+from trl_papo.option import build
 from trl_papo.terminal import printable
 
 

@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 import warnings
-from typing import Any
+from functools import partial
 
 from trl_papo.terminal import printable
 
@@ -17,13 +17,17 @@ _NOTICES = {
 }
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if os.environ.get("RANK", "0") == "0":
         print(f"warning: {printable(str(message))}", file=sys.stderr)
 
 
+def _is_not(notice: str, record: logging.LogRecord) -> bool:
+    return notice not in record.getMessage()
+
+
 def quiet_libraries() -> None:
     for name, notice in _NOTICES.items():
-        logging.getLogger(name).addFilter(lambda record, notice=notice: notice not in record.getMessage())  # type: ignore[misc]
+        logging.getLogger(name).addFilter(partial(_is_not, notice))
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", category=FutureWarning, module=r"(torch|transformers|trl|deepspeed|peft)\b")

@@ -10,13 +10,13 @@ from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any
 
+from trl_papo.data import Record, read_rows
+from trl_papo.data.cells import as_text, column_name, is_blank, read_cell
 from trl_papo.errors import PapoError
+from trl_papo.grading.replies import reply_text
+from trl_papo.grading.stats import ENOUGH_ROWS, Change, interval, paired_change
 from trl_papo.tasks import TASK_NAMES, Grade, Row, Task, TaskOptions, get_task
-from trl_papo.tasks.columns import as_text, column_name, is_blank, read_cell
-from trl_papo.tasks.files import Record, read_rows
 from trl_papo.tasks.own_prompts import text_or_messages
-from trl_papo.tasks.replies import reply_text
-from trl_papo.tasks.stats import ENOUGH_ROWS, Change, interval, paired_change
 
 logger = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def score_records(task: Task, records: list[Record]) -> Scores:
         columns = {name: [row[name] for row in batch] for name in batch[0]}
         texts = list(map(reply_text, written))  # training never sees a stop token
         for reward in task.rewards():
-            rewards[reward.__name__] += reward(completions=texts, **columns)
+            rewards[reward.__name__] += [value or 0.0 for value in reward(completions=texts, **columns)]
     return Scores(rows, {name: [getattr(grade, name) for grade in grades] for name in PROTOCOLS}, rewards)
 
 

@@ -3,9 +3,10 @@
 from trl import ModelConfig
 
 from trl_papo.cli.launch import LaunchOptions, relaunch
-from trl_papo.cli.model_options import say_if_on_cpu
 from trl_papo.cli.parsing import parse_settings
-from trl_papo.cli.trainers import build_sft_trainer, train_and_save
+from trl_papo.jobs.model_options import say_if_on_cpu
+from trl_papo.jobs.running import train_and_save
+from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import printable
 from trl_papo.training.sft import MaskedSFTConfig

@@ -1,15 +1,17 @@
 """`trl-papo train`: reinforcement learning from a config."""
 
+import os
 from dataclasses import dataclass
 
 from trl import ModelConfig
 
-from trl_papo.cli.dry_run import dry_run
-from trl_papo.cli.launch import LaunchOptions, relaunch
-from trl_papo.cli.model_options import say_if_on_cpu
+from trl_papo.cli.launch import LaunchOptions, process_count, relaunch
 from trl_papo.cli.parsing import parse_settings
-from trl_papo.cli.trainers import build_trainer, train_and_save, trainer_arguments
 from trl_papo.config import PAPOConfig
+from trl_papo.jobs.dry_run import dry_run
+from trl_papo.jobs.model_options import say_if_on_cpu
+from trl_papo.jobs.reinforce import plan_job
+from trl_papo.jobs.running import train_and_save
 from trl_papo.option import option
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import printable
@@ -35,11 +37,11 @@ def main(argv: list[str]) -> None:
         example="trl-papo train --config gsm8k --output_dir runs/gsm8k --learning_rate 1e-6",
     )
     if settings.get("dry_run"):
-        dry_run(settings)
+        print(printable(dry_run(settings, int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings))))
         return
     relaunch("train", argv, settings)
-    arguments = trainer_arguments(settings)
-    say_if_on_cpu(arguments["args"])
-    trainer = build_trainer(arguments)
+    job = plan_job(settings)
+    say_if_on_cpu(job.args)
+    trainer = job.trainer()
     train_and_save(trainer)
     trainer.accelerator.print(f"Saved to {printable(trainer.args.output_dir)}")

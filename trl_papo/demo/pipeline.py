@@ -1,17 +1,19 @@
 """The demo's two stages, as settings for the code behind `trl-papo sft` and `trl-papo train`."""
 
 from pathlib import Path
-from typing import Any
 
 from transformers import PrinterCallback, ProgressCallback
 
-from trl_papo.cli.trainers import build_sft_trainer, train_and_save
+from trl_papo.bridge.run_trainer import RunTrainer
 from trl_papo.demo.model import write_model
 from trl_papo.demo.task import CANVAS, WORDS, RunningTotals
+from trl_papo.jobs.running import train_and_save
+from trl_papo.jobs.sft import build_sft_trainer
+from trl_papo.option import Settings
 
 _ON_CPU = {"use_cpu": True, "bf16": False, "save_strategy": "no", "max_completion_length": CANVAS}
 
-SFT_SETTINGS: dict[str, Any] = {
+SFT_SETTINGS: Settings = {
     **_ON_CPU,
     "per_device_train_batch_size": 64,
     "max_steps": 3000,
@@ -19,7 +21,7 @@ SFT_SETTINGS: dict[str, Any] = {
     "warmup_steps": 50,
     "logging_steps": 50,
 }
-PAPO_SETTINGS: dict[str, Any] = {
+PAPO_SETTINGS: Settings = {
     **_ON_CPU,
     "block_length": 3,
     "diffusion_steps": CANVAS,
@@ -41,22 +43,21 @@ PAPO_SETTINGS: dict[str, Any] = {
 class _Bar(ProgressCallback):
     """The progress bar with the latest loss or reward on it, and no line for each log."""
 
-    def on_prediction_step(self, *_: Any, **__: Any) -> None:
+    def on_prediction_step(self, *_: object, **__: object) -> None:
         pass
 
-    def on_log(self, *_: Any, logs: dict[str, float], **__: Any) -> None:
+    def on_log(self, *_: object, logs: dict[str, float], **__: object) -> None:
         name = "reward" if "reward" in logs else "loss"
         if self.training_bar is not None and name in logs:
             self.training_bar.set_postfix({name: f"{logs[name]:.2f}"}, refresh=False)
 
 
-def run_quietly(trainer: Any, progress: bool = True) -> Any:
+def run_quietly(trainer: RunTrainer, progress: bool = True) -> None:
     for callback in (PrinterCallback, ProgressCallback):
         trainer.remove_callback(callback)
     if progress:
         trainer.add_callback(_Bar())
     train_and_save(trainer)
-    return trainer
 
 
 def warm_start(folder: Path, seed: int, progress: bool = True) -> int:

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import accumulate
 
+from trl_papo.data import Record
+from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Grade, Reward, Row, Task
-from trl_papo.tasks.files import Record
-from trl_papo.tasks.sources import Split
+from trl_papo.tasks import Row
+from trl_papo.tasks.base import Grade, Reward, Task
 
 TERMS, SUBTRACTIONS, LARGEST = 8, 3, 4
 CANVAS = TERMS + 1  # a token for each total, and the end of text

@@ -1,8 +1,6 @@
 """The models that a path stands for, where their results go, and a digest of their weights."""
 
-import contextlib
 import hashlib
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +8,7 @@ from trl_papo.evaluation.options import EvalOptions
 from trl_papo.models.adapters import SETTINGS_FILE
 from trl_papo.models.hub import find_file, locate
 from trl_papo.models.loading import Checkpoint
-from trl_papo.training.checkpoint_folders import checkpoints_of
+from trl_papo.runs.folder import RunFolder
 
 _CONFIGS = ("config.json", "adapter_config.json")
 _DECIDING_FILES = ("*.safetensors", "*model*.bin", *_CONFIGS, "generation_config.json", SETTINGS_FILE)
@@ -24,20 +22,14 @@ class Candidate:
     prefix: str = ""  # of its files' names, where several models share a folder
 
 
-def _trained_steps(folder: Path) -> int | None:
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        return int(json.loads((folder / "trainer_state.json").read_bytes())["global_step"])
-    return None
-
-
 def find_candidates(options: EvalOptions) -> list[Candidate]:
     """Every checkpoint of a run in order, and its final model if that is none of them; or else the one model."""
-    path = Path(locate(options.model_name_or_path))
-    step, saved = _trained_steps(path), checkpoints_of(path)
+    run = RunFolder.open(locate(options.model_name_or_path))
+    step, saved = run.trained_steps, run.checkpoints
     if not saved:
-        return [Candidate(path.name, step, options.open())]
+        return [Candidate(run.path.name, step, options.open())]
     found = [Candidate(each.name, update, Checkpoint.open(each), f"{each.name}-") for update, each in saved.items()]
-    if step is not None and step > max(saved) and any((path / name).exists() for name in _CONFIGS):
+    if step is not None and step > max(saved) and run.has_model:
         found.append(Candidate("final", step, options.open(), "final-"))
     return found
 
@@ -46,12 +38,7 @@ def results_folder(options: EvalOptions, task: str) -> Path:
     if options.output_dir is not None:
         return Path(options.output_dir).expanduser()
     path = Path(locate(options.model_name_or_path))
-    if path.is_dir():
-        if path in checkpoints_of(path.parent).values():  # training may delete a checkpoint's own folder
-            return path.parent / "eval" / f"{task}-{path.name}"
-        if checkpoints_of(path) or (path / "trainer_state.json").exists() or (path / "records").is_dir():
-            return path / "eval" / task
-    return Path("runs", "eval", f"{path.name}-{task}")
+    return RunFolder(path).evaluation(task) or Path("runs", "eval", f"{path.name}-{task}")
 
 
 def weight_digests(candidates: list[Candidate]) -> list[str]:
@@ -60,7 +47,7 @@ def weight_digests(candidates: list[Candidate]) -> list[str]:
     digests = []
     for candidate in candidates:
         checkpoint = candidate.checkpoint
-        sources = [checkpoint.adapter, checkpoint.base] if checkpoint.adapter else [checkpoint.base]
+        sources = checkpoint.sources
         for source, options in zip(sources, (checkpoint.options, {}), strict=False):  # a revision is the named path's
             if source not in known:
                 known[source] = _folder_digest(Path(source)) if Path(source).is_dir() else _hub_commit(source, options)

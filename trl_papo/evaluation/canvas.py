@@ -1,11 +1,11 @@
 """A canvas as it fills in, for a terminal."""
 
 from itertools import accumulate
-from typing import Any
 
 from rich.cells import chop_cells
 from rich.console import Console, Group
 from rich.text import Text
+from transformers import PreTrainedTokenizerBase
 
 from trl_papo.models import SpecialTokens
 from trl_papo.models.tokens import token_texts
@@ -26,7 +26,9 @@ def _folded(text: Text, width: int) -> list[Text]:
 class CanvasView:
     """Draws each step within the screen. Text that scrolled off the top could not be drawn over again."""
 
-    def __init__(self, console: Console, tokenizer: Any, special: SpecialTokens, prefill: str, length: int) -> None:
+    def __init__(
+        self, console: Console, tokenizer: PreTrainedTokenizerBase, special: SpecialTokens, prefill: str, length: int
+    ) -> None:
         self.console, self.tokenizer, self.special, self.prefill = console, tokenizer, special, prefill
         self.tokens = [special.mask] * length
         self.steps = 0

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError, check_choice
+from trl_papo.grading.temporal import VOTE_WEIGHTS, Parser, step_answers, winning_step
 from trl_papo.models import Family
+from trl_papo.models.adapters import Model
 from trl_papo.option import option
 from trl_papo.sampling import Sampler, SamplingConfig, wino
 from trl_papo.sampling.loop import Denoiser
-from trl_papo.tasks.tse import VOTE_WEIGHTS, Parser, step_answers, winning_step
 
 DECODERS = ("standard", "tse_vote", "wino")
 _OWNERS = {"vote_weighting": "tse_vote", "wino_draft_threshold": "wino", "wino_verify_threshold": "wino"}
@@ -62,8 +63,8 @@ class Decoded:
 
 
 def decode(
-    model: Any,
-    tokenizer: Any,
+    model: Model,
+    tokenizer: PreTrainedTokenizerBase,
     family: Family,
     prompt_ids: Sequence[Sequence[int]],
     config: DecodingConfig,

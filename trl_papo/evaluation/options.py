@@ -1,13 +1,15 @@
 """The settings that name a model, and those of an evaluation."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 
 from trl_papo.errors import PapoError
+from trl_papo.models.adapters import Model
+from trl_papo.models.hub import locate
 from trl_papo.models.loading import Checkpoint
 from trl_papo.option import option
+from trl_papo.runs.folder import RunFolder
 
 PUBLISHED_LENGTHS = (128, 256, 512)
 
@@ -19,6 +21,7 @@ class LoadOptions:
     dtype: str = option("auto", "auto is the checkpoint's own.", ("auto", "bfloat16", "float16", "float32"))
 
     def open(self) -> Checkpoint:
+        RunFolder.open(locate(self.model_name_or_path)).check_one_model()
         return Checkpoint.open(self.model_name_or_path, revision=self.model_revision)
 
     def dtype_of(self, checkpoint: Checkpoint) -> str:
@@ -26,7 +29,7 @@ class LoadOptions:
         own = checkpoint.family.config.dtype or "float32"
         return str(own).removeprefix("torch.") if self.dtype == "auto" else self.dtype
 
-    def load(self, checkpoint: Checkpoint, device: torch.device) -> Any:
+    def load(self, checkpoint: Checkpoint, device: torch.device) -> Model:
         placement = {} if device.type == "cpu" else {"device_map": {"": device}}
         return checkpoint.load(dtype=getattr(torch, self.dtype_of(checkpoint)), **placement)
 

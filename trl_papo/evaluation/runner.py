@@ -10,7 +10,7 @@ import statistics
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from accelerate import PartialState
@@ -21,13 +21,15 @@ from trl_papo.errors import PapoError
 from trl_papo.evaluation.candidates import Candidate, find_candidates, results_folder, weight_digests
 from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.options import EvalOptions
-from trl_papo.evaluation.prompts import prefilled_ids
 from trl_papo.evaluation.splits import Examples, validation_rows
-from trl_papo.evaluation.store import Result, Store, table_order
+from trl_papo.grading.stats import interval
+from trl_papo.models.adapters import Model
 from trl_papo.models.hub import locate
+from trl_papo.models.prompts import prefilled_ids
+from trl_papo.option import Settings
+from trl_papo.runs.results import Result, Store, table_order
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Row, Task
-from trl_papo.tasks.stats import interval
 from trl_papo.terminal import printable
 from trl_papo.training.devices import has_accelerator
 
@@ -76,9 +78,9 @@ class Evaluation:
         if len(self.candidates) > 1:
             self.validation = self._examples("validation", validation_rows(task, options.validation_dataset_name, rows))
         self.store = Store(results_folder(options, task.name), task.name)
-        self._loaded: tuple[Candidate, Any] | None = None
+        self._loaded: tuple[Candidate, Model] | None = None
 
-    def _settings(self, decoding: DecodingConfig) -> dict[str, Any]:
+    def _settings(self, decoding: DecodingConfig) -> Settings:
         settings = asdict(self.options) | asdict(self.task.options) | asdict(decoding)
         del settings["output_dir"], settings["max_completion_length"]
         lengths = {}
@@ -103,7 +105,7 @@ class Evaluation:
     def run(self) -> list[Result]:
         """The results that these settings ask for, in the table's order."""
         self.state = PartialState(cpu=not has_accelerator(), timeout=_GRADING_TIME)
-        with self.store.locked() if self.state.is_main_process else contextlib.nullcontext():
+        with self.store.held() if self.state.is_main_process else contextlib.nullcontext():
             self._on_main(lambda: self.store.begin(self.settings, self.free, self._digests()))
             results: list[Result] = []
             chosen = dict.fromkeys(self.configs, self.candidates[0].name)
@@ -151,7 +153,7 @@ class Evaluation:
                     self.store.append(file, lines)
                 progress.update(len(lines))
 
-    def _decode(self, model: Any, examples: Examples, length: int, start: int) -> list[Row]:
+    def _decode(self, model: Model, examples: Examples, length: int, start: int) -> list[Row]:
         size, config = self.options.per_device_eval_batch_size, self.configs[length]
         batch = slice(start, start + size)
         config = replace(config, seed=config.seed * 1_000_003 + start)
@@ -168,7 +170,7 @@ class Evaluation:
             raise PapoError(f"per_device_eval_batch_size={size} does not fit at length {length}; lower it.") from error
         return [row | asdict(each) for row, each in zip(examples.rows[batch], decoded, strict=True)]
 
-    def _model(self, candidate: Candidate) -> Any:
+    def _model(self, candidate: Candidate) -> Model:
         if self._loaded is not None and self._loaded[0] is not candidate:
             self._loaded = None
             gc.collect()  # an adapter's model refers to itself, and two models may not fit

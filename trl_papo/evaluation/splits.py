@@ -5,9 +5,9 @@ import json
 import warnings
 from dataclasses import dataclass, replace
 
+from trl_papo.data.hub import is_local
 from trl_papo.errors import PapoError
 from trl_papo.tasks import Row, Task, TaskOptions, get_task
-from trl_papo.tasks.sources import is_local
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,13 @@
 import copy
 import json
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from types import MethodType
-from typing import Any
+from typing import TypeAlias
 
-from peft import LoraConfig, PeftModel, get_peft_model_state_dict, load_peft_weights
+from peft import LoraConfig, PeftConfig, PeftModel, get_peft_model_state_dict, load_peft_weights
+from transformers import PreTrainedModel
 
 from trl_papo.errors import PapoError
 from trl_papo.models.family import family_of
@@ -16,21 +18,23 @@ from trl_papo.models.hub import hub_options, read_json, reading
 SETTINGS_FILE = "papo_adapter.json"
 _FORMAT_VERSION = 1
 
+Model: TypeAlias = PreTrainedModel | PeftModel
 
-def base_of(model: Any) -> Any:
+
+def base_of(model: Model) -> PreTrainedModel:
     """The model under any adapter and `torch.compile`. An adapter's layers are inside it, so they still apply."""
     model = getattr(model, "_orig_mod", model)
     return model.get_base_model() if isinstance(model, PeftModel) else model
 
 
-def read_block_length(path: str, **kwargs: Any) -> int | None:
+def read_block_length(path: str, **kwargs: object) -> int | None:
     settings = read_json(path, SETTINGS_FILE, **kwargs)
     if settings is not None and settings.get("format_version") != _FORMAT_VERSION:
         raise PapoError(f"{path}/{SETTINGS_FILE} is from a newer trl-papo; upgrade to open it.")
     return None if settings is None else settings["block_length"]
 
 
-def _save_pretrained(model: Any, save_directory: str, *args: Any, **kwargs: Any) -> None:
+def _save_pretrained(model: PeftModel, save_directory: str, *args: object, **kwargs: object) -> None:
     if kwargs.get("save_embedding_layers") is None:
         kwargs["save_embedding_layers"] = False  # PEFT's "auto" asks the hub, and the vocabulary is never resized here
     type(model).save_pretrained(model, save_directory, *args, **kwargs)
@@ -46,7 +50,7 @@ def save_block_length_too(model: PeftModel) -> PeftModel:
     return model
 
 
-def load_adapter(base: Any, path: str, **kwargs: Any) -> PeftModel:
+def load_adapter(base: PreTrainedModel, path: str, **kwargs: object) -> PeftModel:
     """Put a saved adapter on `base`, trainable. PEFT passes over weights that fit nowhere; here they are an error."""
     with reading(path, "adapter"):
         saved = set(load_peft_weights(path, device="cpu", **hub_options(kwargs)))
@@ -69,13 +73,13 @@ def load_adapter(base: Any, path: str, **kwargs: Any) -> PeftModel:
     return save_block_length_too(model.eval())
 
 
-def _matching(model: Any, targets: Any) -> set[str]:
+def _matching(model: Model, targets: Collection[str]) -> set[str]:
     """Those of a list of LoRA targets that name a module."""
     names = [name for name, _ in model.named_modules()]
     return {target for target in targets if any(name == target or name.endswith(f".{target}") for name in names)}
 
 
-def _warn_of_idle_targets(model: Any, targets: Any) -> None:
+def _warn_of_idle_targets(model: Model, targets: Collection[str] | None) -> None:
     if targets and not isinstance(targets, str) and (idle := sorted(set(targets) - _matching(model, targets))):
         warnings.warn(
             f"The LoRA targets {idle} match no module of {type(model).__name__}, so nothing is trained there.",
@@ -83,7 +87,7 @@ def _warn_of_idle_targets(model: Any, targets: Any) -> None:
         )
 
 
-def _check_agrees(model: PeftModel, wanted: Any) -> None:
+def _check_agrees(model: PeftModel, wanted: PeftConfig) -> None:
     have = model.peft_config[model.active_adapter]
     names = ("peft_type", "r", "lora_alpha", "use_rslora", "use_dora", "modules_to_save")
     pairs: dict[str, tuple] = {
@@ -103,7 +107,7 @@ def _check_agrees(model: PeftModel, wanted: Any) -> None:
             )
 
 
-def new_adapter_config(model: Any, peft_config: Any) -> Any:
+def new_adapter_config(model: Model, peft_config: PeftConfig | None) -> PeftConfig | None:
     """The adapter to add for training, with the family's targets by default; None to go on with the model's own."""
     if peft_config is None:
         return None

@@ -1,13 +1,14 @@
 """Two ways to compute the pieces of a layer. They agree up to rounding. Heads are (rows, columns, heads, size)."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import rms_norm, scaled_dot_product_attention, silu
+from transformers import PreTrainedConfig
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.models.llama.modeling_llama import LlamaRMSNorm, eager_attention_forward
 from transformers.models.qwen2.modeling_qwen2 import Qwen2RMSNorm
@@ -18,6 +19,17 @@ _BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBack
 _NORMS = (LlamaRMSNorm, Qwen2RMSNorm, Qwen3RMSNorm)
 
 Activation = Callable[[Tensor], Tensor]
+
+
+class AttentionModule(Protocol):
+    """What transformers' attention functions, and a layer, read of an attention module."""
+
+    q_proj: nn.Module
+    k_proj: nn.Module
+    v_proj: nn.Module
+    head_dim: int
+    num_key_value_groups: int
+    config: PreTrainedConfig
 
 
 class Arithmetic:
@@ -34,7 +46,9 @@ class Arithmetic:
         turned = torch.addcmul(wide * cos, wide.roll(wide.shape[-1] // 2, dims=-1), sin)
         return turned.to(heads.dtype) if into is None else into.copy_(turned)
 
-    def attend(self, attention: Any, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
+    def attend(
+        self, attention: AttentionModule, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
+    ) -> Tensor:
         """(rows, queries, d)"""
         function = eager_attention_forward if _is_eager(attention) else sdpa_attention_forward
         heads_first = (heads.transpose(1, 2) for heads in (queries, keys, values))
@@ -54,7 +68,7 @@ class LeanArithmetic(Arithmetic):
 
     tokens_at_once = 4096  # the MLP's activations are a large batch's peak memory
 
-    def norm(self, module: Any, states: Tensor) -> Tensor:
+    def norm(self, module: LlamaRMSNorm, states: Tensor) -> Tensor:
         if not _is_plain(module, _NORMS, states):
             return module(states)
         if states.is_cpu and states.dtype == torch.float32:  # torch fuses `rms_norm` on GPUs only
@@ -71,7 +85,9 @@ class LeanArithmetic(Arithmetic):
         swapped = swapped.mul_(sin) if swapped.dtype == sin.dtype else swapped * sin
         return torch.addcmul(swapped, heads, cos, out=heads if into is None else into)
 
-    def attend(self, attention: Any, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
+    def attend(
+        self, attention: AttentionModule, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
+    ) -> Tensor:
         """Heads that share keys attend as one head with more queries, so the cache is not copied for each of them."""
         if _is_eager(attention):
             return super().attend(attention, queries, keys, values, mask)
@@ -87,8 +103,9 @@ class LeanArithmetic(Arithmetic):
     def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
         return (silu(gate, inplace=True) if activation is silu else activation(gate)).mul_(up)
 
-    def add_projected(self, hidden: Tensor, projection: Any, states: Tensor) -> Tensor:
-        if _is_plain(projection, (nn.Linear,), states) and projection.bias is None and hidden.dtype == states.dtype:
+    def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
+        unbiased = getattr(projection, "bias", None) is None and hidden.dtype == states.dtype
+        if isinstance(projection, nn.Linear) and _is_plain(projection, (nn.Linear,), states) and unbiased:
             hidden.view(-1, hidden.shape[-1]).addmm_(states.flatten(0, -2), projection.weight.T)
             return hidden
         return hidden.add_(projection(states))
@@ -99,18 +116,18 @@ def _mix(heads_first: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
         return scaled_dot_product_attention(heads_first, keys.transpose(1, 2), values.transpose(1, 2), mask)
 
 
-def _is_plain(module: Any, classes: tuple[type, ...], states: Tensor) -> bool:
+def _is_plain(module: nn.Module, classes: tuple[type, ...], states: Tensor) -> bool:
     """Whether its weight can stand in for a call: no adapter, quantisation, offloading, hook or cast is in play."""
     if type(module) not in classes or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
         return False
     return module.weight.dtype == states.dtype
 
 
-def _is_eager(attention: Any) -> bool:
+def _is_eager(attention: AttentionModule) -> bool:
     return attention.config._attn_implementation == "eager"
 
 
-def _attention_kernels(queries: Tensor) -> Any:
+def _attention_kernels(queries: Tensor) -> AbstractContextManager[object]:
     return sdpa_kernel(_BACKENDS) if queries.is_cuda else nullcontext()
 
 

@@ -1,8 +1,9 @@
 """What the decoder families share: a stack of layers under a non-causal mask, loaded by the Auto classes."""
 
+import os
 import warnings
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
@@ -32,7 +33,7 @@ _LOADING_PROBLEMS = {
 }
 
 
-def _with_usable_attention(kwargs: dict[str, Any]) -> dict[str, Any]:
+def _with_usable_attention(kwargs: dict[str, object]) -> dict[str, Any]:
     if (asked := kwargs.get("attn_implementation")) in (None, "eager", "sdpa"):
         return kwargs
     warnings.warn(f"attn_implementation={asked!r} cannot take a diffusion mask; using 'sdpa'.", stacklevel=3)
@@ -43,9 +44,9 @@ class DecoderConfig(PreTrainedConfig):
     """Keeps a family's published keys as they are, so that a saved config is one that the family's own code reads."""
 
     # Keys that change the architecture, with the values that are implemented.
-    implemented: ClassVar[dict[str, tuple[Any, ...]]] = {}
+    implemented: ClassVar[dict[str, tuple[object, ...]]] = {}
 
-    def __post_init__(self, **kwargs: Any) -> None:
+    def __post_init__(self, **kwargs: object) -> None:
         for key, values in self.implemented.items():
             if (value := (vars(self) | kwargs).get(key, values[0])) not in values:
                 known = " or ".join(repr(each) for each in values if each is not None) or "None"
@@ -55,7 +56,7 @@ class DecoderConfig(PreTrainedConfig):
         check_rotary(self)
 
     @classmethod
-    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: object) -> Self:
         published = {key: value for key, value in config_dict.items() if key != "attn_implementation"}
         return super().from_dict(published, **_with_usable_attention(kwargs))
 
@@ -65,7 +66,7 @@ class DecoderConfig(PreTrainedConfig):
 
 
 class DiffusionGenerationConfig(GenerationConfig):
-    def validate(self, *args: Any, **kwargs: Any) -> None:
+    def validate(self, *args: object, **kwargs: object) -> None:
         """transformers' rules are for left-to-right decoding, and would refuse to save Dream's published file."""
 
 
@@ -94,7 +95,9 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
             auto.register(cls.config_class, cls, exist_ok=True)
 
     @classmethod
-    def from_pretrained(cls, path: Any, *args: Any, output_loading_info: bool = False, **kwargs: Any) -> Any:
+    def from_pretrained(
+        cls, path: str | os.PathLike[str], *args: object, output_loading_info: bool = False, **kwargs: object
+    ) -> Self | tuple[Self, dict[str, set[str]]]:
         options = {**_with_usable_attention(kwargs), "output_loading_info": True, "ignore_mismatched_sizes": True}
         model, info = super().from_pretrained(path, *args, **options)
         info["mismatched_keys"] = {name for name, *_ in info["mismatched_keys"]}
@@ -107,7 +110,7 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         remember_special_tokens(model, **kwargs)
         return (model, info) if output_loading_info else model
 
-    def generate(self, *args: Any, **kwargs: Any) -> Any:
+    def generate(self, *args: object, **kwargs: object) -> NoReturn:
         raise PapoError("A diffusion model does not decode left to right; use trl_papo.generate(model, prompt_ids).")
 
     def hidden(
@@ -141,7 +144,7 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         attention_mask: Tensor | None = None,
         position_ids: Tensor | None = None,
         inputs_embeds: Tensor | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> MaskedLMOutput:
         """The family's own logits at every position. A mask is 2-D for padding, or 3-D or 4-D for who sees whom."""
         for name in ("labels", "past_key_values", "output_attentions", "output_hidden_states"):
@@ -183,7 +186,7 @@ class DecoderFamily(Family):
         cls.model_class.register()
 
     @classmethod
-    def handles(cls, config: Any) -> bool:
+    def handles(cls, config: PreTrainedConfig) -> bool:
         return config.model_type == cls.model_class.config_class.model_type
 
     @property
@@ -198,7 +201,7 @@ class DecoderFamily(Family):
 
     def hidden(
         self,
-        model: Any,
+        model: PreTrainedModel,
         ids: Tensor,
         positions: Tensor,
         visible: Tensor | None,

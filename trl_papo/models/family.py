@@ -1,8 +1,9 @@
 """The interface that sampling, replay, SFT and evaluation know a model by."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from torch import Tensor, nn
+from transformers import AutoModel, PreTrainedConfig
 
 from trl_papo.errors import PapoError
 from trl_papo.models.arithmetic import Arithmetic
@@ -25,7 +26,7 @@ class Family:
     """
 
     name: ClassVar[str]
-    auto_class: ClassVar[Any]  # loads the weights
+    auto_class: ClassVar[type[AutoModel]]  # loads the weights
     shift: ClassVar[int] = 0  # token i is predicted by output i - shift
     block_causal: ClassVar[bool] = False  # a block sees no later block, and blocks count from the prompt's start
     filtered_confidence: ClassVar[bool] = False  # confidence is taken after temperature, top-k and top-p
@@ -37,11 +38,11 @@ class Family:
         if "name" in vars(cls):
             _FAMILIES.append(cls)
 
-    def __init__(self, config: Any) -> None:
+    def __init__(self, config: PreTrainedConfig) -> None:
         self.config = config
 
     @classmethod
-    def handles(cls, config: Any) -> bool:
+    def handles(cls, config: PreTrainedConfig) -> bool:
         raise NotImplementedError
 
     def hidden(
@@ -93,7 +94,7 @@ def refuse_known(model_type: str) -> None:
             raise PapoError(f"A {model_type!r} model cannot be used: {reason}.")
 
 
-def family_of(config: Any) -> Family:
+def family_of(config: PreTrainedConfig) -> Family:
     """The family of a model's config, or an error that says why there is none."""
     refuse_known(config.model_type)
     for family in _FAMILIES:

@@ -1,28 +1,16 @@
 """Runs the vocabulary projection in chunks, so that no batch × canvas × vocabulary tensor ever exists."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from trl_papo.replacing import replaced
+
 # Logits in one chunk: 40 MiB in float32. Under 32 MiB, glibc keeps freed chunks, and a CPU's memory grows with each.
 CHUNK_ELEMENTS = 10 * 2**20
-
-
-@contextmanager
-def _forward_replaced(module: nn.Module, forward: Callable[..., Any]) -> Iterator[None]:
-    own = vars(module).get("forward")
-    module.forward = forward
-    try:
-        yield
-    finally:
-        del module.forward
-        if own is not None:
-            module.forward = own
 
 
 @torch.compiler.disable  # the number of positions changes with every call
@@ -51,5 +39,5 @@ def over_logits(
             results = [one_chunk(*chunk) for chunk in chunks]
         return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
 
-    with _forward_replaced(head, all_chunks):
+    with replaced(head, forward=all_chunks):
         return head(hidden)

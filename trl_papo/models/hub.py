@@ -14,7 +14,7 @@ from trl_papo.errors import PapoError
 _HUB_OPTIONS = ("revision", "token", "cache_dir", "local_files_only", "force_download", "subfolder")
 
 
-def hub_options(kwargs: Mapping[str, Any]) -> dict[str, Any]:
+def hub_options(kwargs: Mapping[str, object]) -> dict[str, Any]:
     return {key: kwargs[key] for key in _HUB_OPTIONS if kwargs.get(key) is not None}
 
 
@@ -46,7 +46,7 @@ def reading(path: str, what: str) -> Iterator[None]:
         ) from error
 
 
-def find_file(path: str, name: str, **kwargs: Any) -> str | None:
+def find_file(path: str, name: str, **kwargs: object) -> str | None:
     with reading(path, name):
         return cached_file(
             path,
@@ -57,7 +57,7 @@ def find_file(path: str, name: str, **kwargs: Any) -> str | None:
         )
 
 
-def read_json(path: str, name: str, **kwargs: Any) -> dict[str, Any] | None:
+def read_json(path: str, name: str, **kwargs: object) -> dict[str, Any] | None:
     """A checkpoint's JSON file, or None when it has none of that name."""
     if (file := find_file(path, name, **kwargs)) is None:
         return None

@@ -5,13 +5,12 @@ column, skip positions that nobody reads, and apply rotary embeddings in float32
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.functional import silu
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from trl_papo.models.arithmetic import Activation, Arithmetic
+from trl_papo.models.arithmetic import Activation, Arithmetic, AttentionModule
 from trl_papo.models.cache import KVCache
 from trl_papo.models.frame import Selection
 
@@ -20,7 +19,7 @@ from trl_papo.models.frame import Selection
 class LayerParts:
     """A layer's modules under common names. The layer itself holds them under its family's published names."""
 
-    attention: Any  # has q_proj, k_proj, v_proj, head_dim, num_key_value_groups, config
+    attention: AttentionModule
     attention_norm: nn.Module
     attention_out: nn.Module
     mlp_norm: nn.Module

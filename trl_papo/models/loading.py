@@ -2,13 +2,21 @@
 
 import contextlib
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from transformers import CONFIG_MAPPING, AutoConfig, GenerationConfig
+from transformers import (
+    CONFIG_MAPPING,
+    AutoConfig,
+    GenerationConfig,
+    PreTrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+)
 
 from trl_papo.errors import PapoError
-from trl_papo.models.adapters import load_adapter, read_block_length
+from trl_papo.models.adapters import Model, load_adapter, read_block_length
 from trl_papo.models.family import Family, family_of, refuse_known
 from trl_papo.models.hub import find_file, hub_options, locate, read_json, reading
 from trl_papo.models.tokens import SpecialTokens, find_special_tokens, load_tokenizer, remember_special_tokens
@@ -24,7 +32,7 @@ class Checkpoint:
     options: dict[str, Any]  # how the hub is asked for the path that the user named
 
     @classmethod
-    def open(cls, path: str | os.PathLike, **kwargs: Any) -> "Checkpoint":
+    def open(cls, path: str | os.PathLike, **kwargs: object) -> "Checkpoint":
         base, adapter, options = locate(path), None, hub_options(kwargs)
         if (adapter_config := read_json(base, "adapter_config.json", **options)) is not None:
             adapter, named = base, adapter_config.get("base_model_name_or_path") or ""
@@ -35,22 +43,28 @@ class Checkpoint:
                     f"The adapter in {adapter} names its base model as {named!r}, which is not here. Set "
                     "base_model_name_or_path in its adapter_config.json to the base model's folder or hub id."
                 ) from error
+            if base != adapter and os.path.isfile(os.path.join(adapter, "config.json")):
+                warnings.warn(f"{adapter} holds an adapter and also a model's config; using the adapter.", stacklevel=2)
         checkpoint = cls(base, adapter, family_of(read_config(base, _base_options(options, adapter))), options)
         if adapter is not None and (block_length := read_block_length(adapter, **options)) is not None:
             checkpoint.family.remember_block_length(block_length)
         return checkpoint
 
-    def tokenizer(self) -> Any:
+    @property
+    def sources(self) -> list[str]:
+        return [self.base] if self.adapter is None else [self.adapter, self.base]
+
+    def tokenizer(self) -> PreTrainedTokenizerBase:
         if self.adapter is not None and find_file(self.adapter, "tokenizer_config.json", **self.options):
             return load_tokenizer(self.adapter, **self.options)
         return load_tokenizer(self.base, **_base_options(self.options, self.adapter))
 
-    def special_tokens(self, tokenizer: Any, mask_token_id: int | None) -> SpecialTokens:
+    def special_tokens(self, tokenizer: PreTrainedTokenizerBase, mask_token_id: int | None) -> SpecialTokens:
         saved = read_json(self.base, "generation_config.json", **_base_options(self.options, self.adapter)) or {}
         generation = GenerationConfig(eos_token_id=saved.get("eos_token_id"))
         return find_special_tokens(self.family.config, generation, tokenizer, mask_token_id)
 
-    def load(self, **kwargs: Any) -> Any:
+    def load(self, **kwargs: object) -> Model:
         kwargs = {key: value for key, value in kwargs.items() if key not in self.options}
         kwargs |= {**_base_options(self.options, self.adapter), "trust_remote_code": False}
         with reading(self.base, "weights"):
@@ -72,7 +86,7 @@ class Checkpoint:
         return load_adapter(model, self.adapter, **self.options)
 
 
-def keep_4bit_trainable(model: Any) -> None:
+def keep_4bit_trainable(model: PreTrainedModel) -> None:
     """On some CPUs, bitsandbytes repacks 4-bit weights for good at the first pass in eval mode, as rollouts are."""
     for module in model.modules():
         if hasattr(module, "support_avx512bf16_for_cpu"):
@@ -84,7 +98,7 @@ def _base_options(options: dict[str, Any], adapter: str | None) -> dict[str, Any
     return {key: value for key, value in options.items() if adapter is None or key not in ("revision", "subfolder")}
 
 
-def read_config(path: str, options: dict[str, Any]) -> Any:
+def read_config(path: str, options: dict[str, object]) -> PreTrainedConfig:
     saved = read_json(path, "config.json", **options)
     if saved is None and os.path.isdir(path):
         raise PapoError(f"{path} holds no model: it has neither config.json nor adapter_config.json.")
@@ -97,6 +111,6 @@ def read_config(path: str, options: dict[str, Any]) -> Any:
         return AutoConfig.from_pretrained(path, trust_remote_code=False, **options)
 
 
-def load_model(path_or_hub_id: str | os.PathLike, **from_pretrained_kwargs: Any) -> Any:
+def load_model(path_or_hub_id: str | os.PathLike, **from_pretrained_kwargs: object) -> Model:
     """Load a base model, or an adapter together with its base. No hub code runs, and an adapter stays trainable."""
     return Checkpoint.open(path_or_hub_id, **from_pretrained_kwargs).load(**from_pretrained_kwargs)

@@ -1,10 +1,8 @@
 """Masked language models such as BERT and RoBERTa, through their own forward pass."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
-from transformers import MODEL_FOR_MASKED_LM_MAPPING, AutoModelForMaskedLM
+from transformers import MODEL_FOR_MASKED_LM_MAPPING, AutoModelForMaskedLM, PreTrainedConfig, PreTrainedModel
 
 from trl_papo.errors import PapoError
 from trl_papo.models.arithmetic import Arithmetic
@@ -16,7 +14,7 @@ from trl_papo.models.frame import Selection
 _OFFSET_POSITIONS = ("roberta", "camembert", "mpnet", "longformer", "data2vec", "xmod", "esm", "luke", "ibert")
 
 
-def _run(model: Any, ids: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+def _run(model: PreTrainedModel, ids: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     """The vocabulary projection's input at every position, and the model's logits at the first alone."""
     captured = []
 
@@ -34,7 +32,7 @@ def _run(model: Any, ids: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     return captured[0], logits
 
 
-def _unusual_head(model: Any) -> PapoError:
+def _unusual_head(model: PreTrainedModel) -> PapoError:
     return PapoError(
         f"{type(model).__name__} does not end in a plain vocabulary projection, so it cannot be scored at masked "
         "positions alone. Use another masked language model, such as BERT or RoBERTa."
@@ -48,7 +46,7 @@ class MaskedLM(Family):
     lora_targets = r".*\.(query|key|value|[qkv]_lin|[qkv]_proj|(query|key|value)_proj|Wqkv)"
 
     @classmethod
-    def handles(cls, config: Any) -> bool:
+    def handles(cls, config: PreTrainedConfig) -> bool:
         decodes = getattr(config, "is_decoder", False) or getattr(config, "is_encoder_decoder", False)
         return type(config) in MODEL_FOR_MASKED_LM_MAPPING and not decodes
 
@@ -59,7 +57,7 @@ class MaskedLM(Family):
             return limit - (self.config.pad_token_id or 0) - 1
         return limit
 
-    def check(self, model: Any) -> None:
+    def check(self, model: PreTrainedModel) -> None:
         head = model.get_output_embeddings()
         if head is None:
             raise PapoError(f"{type(model).__name__} has no language-model head; load it with AutoModelForMaskedLM.")

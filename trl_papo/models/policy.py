@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from trl_papo.models.arithmetic import STANDARD, Arithmetic
 from trl_papo.models.cache import KVCache
@@ -45,7 +46,7 @@ def first_of_equal_rows(keys: Tensor) -> tuple[Tensor, Tensor]:
 
 @dataclass(frozen=True)
 class Policy:
-    model: Any  # with no wrapper around it
+    model: PreTrainedModel  # with no wrapper around it
     family: Family
     mask_id: int
     block_length: int
@@ -53,7 +54,7 @@ class Policy:
     cfg_scale: float = 0.0
     ops: Arithmetic = STANDARD
 
-    def on(self, model: Any) -> "Policy":
+    def on(self, model: PreTrainedModel) -> "Policy":
         """The same distribution under other weights."""
         return replace(self, model=model)
 
@@ -160,5 +161,5 @@ class RoutedForward:
     def __init__(self, forward: Callable[..., Any]) -> None:
         self.forward = forward
 
-    def __call__(self, *args: Any, papo_pass: Callable[[], Any] | None = None, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, papo_pass: Callable[[], Any] | None = None, **kwargs: object) -> Any:
         return self.forward(*args, **kwargs) if papo_pass is None else papo_pass()

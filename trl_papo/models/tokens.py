@@ -2,10 +2,9 @@
 
 import contextlib
 from dataclasses import dataclass
-from typing import Any
 
 from jinja2 import TemplateError
-from transformers import AutoTokenizer, PreTrainedConfig, PreTrainedTokenizerBase
+from transformers import AutoTokenizer, GenerationConfig, PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError
 from trl_papo.models.hub import hub_options, reading
@@ -30,7 +29,7 @@ class SpecialTokens:
         return self.stops[-1] if self.stops else self.pad
 
 
-def load_tokenizer(path: str, **kwargs: Any) -> Any:
+def load_tokenizer(path: str, **kwargs: object) -> PreTrainedTokenizerBase:
     """A checkpoint's tokenizer, with no hub code and no question on standard input."""
     with reading(path, "tokenizer"):
         tokenizer = AutoTokenizer.from_pretrained(path, trust_remote_code=False, **hub_options(kwargs))
@@ -39,9 +38,9 @@ def load_tokenizer(path: str, **kwargs: Any) -> Any:
     return tokenizer
 
 
-def _end_of_turn(tokenizer: Any) -> int | None:
+def _end_of_turn(tokenizer: PreTrainedTokenizerBase | None) -> int | None:
     """The first special token after a reply. Not the last: LLaDA's template always goes on to open another turn."""
-    if not getattr(tokenizer, "chat_template", None):
+    if tokenizer is None or not tokenizer.chat_template:
         return None
     messages = [{"role": "user", "content": "question"}, {"role": "assistant", "content": _REPLY}]
     try:
@@ -65,7 +64,12 @@ def _tokenizers_mask(config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBas
     return tokenizer.get_vocab().get(text) if text else None
 
 
-def find_special_tokens(config: Any, generation: Any, tokenizer: Any, mask_token_id: int | None) -> SpecialTokens:
+def find_special_tokens(
+    config: PreTrainedConfig,
+    generation: GenerationConfig | None,
+    tokenizer: PreTrainedTokenizerBase | None,
+    mask_token_id: int | None,
+) -> SpecialTokens:
     """Combine what the config, the generation config and the tokenizer say. The last two may be None."""
 
     def said(name: str) -> list[int]:
@@ -87,7 +91,9 @@ def find_special_tokens(config: Any, generation: Any, tokenizer: Any, mask_token
     return SpecialTokens(masks[0], tuple(stops), flat_ids(said("pad_token_id"), stops, 0)[0])
 
 
-def remember_special_tokens(model: Any, tokenizer: Any = None, **kwargs: Any) -> None:
+def remember_special_tokens(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None = None, **kwargs: object
+) -> None:
     """Copy the ids that only the tokenizer knows to the model's configs, so that they are saved with the weights."""
     model._papo_read_tokenizer = True
     if tokenizer is None and model.config.name_or_path:
@@ -113,13 +119,13 @@ def remember_special_tokens(model: Any, tokenizer: Any = None, **kwargs: Any) ->
         model.config.eos_token_id = flat_ids(tokenizer.eos_token_id, model.config.eos_token_id, end_of_turn)
 
 
-def special_tokens(model: Any, mask_token_id: int | None = None) -> SpecialTokens:
+def special_tokens(model: PreTrainedModel, mask_token_id: int | None = None) -> SpecialTokens:
     if not getattr(model, "_papo_read_tokenizer", False):
         remember_special_tokens(model)
     return find_special_tokens(model.config, getattr(model, "generation_config", None), None, mask_token_id)
 
 
-def token_texts(tokenizer: Any, ids: list[int]) -> list[str]:
+def token_texts(tokenizer: PreTrainedTokenizerBase, ids: list[int]) -> list[str]:
     """Each token as it reads in the middle of a text. Decoded alone, some lose their space or keep a `##`."""
     anchor = tokenizer("a", add_special_tokens=False).input_ids[-1:]
     start = len(tokenizer.decode(anchor))

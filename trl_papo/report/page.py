@@ -7,12 +7,14 @@ from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 from string import Template
-from typing import Any
 
 from trl_papo import __version__
+from trl_papo.disk import write_atomically
 from trl_papo.errors import PapoError
-from trl_papo.report import curves, storage
+from trl_papo.report import curves
 from trl_papo.report.runs import Run, StoredSample, read_runs
+from trl_papo.runs import storage
+from trl_papo.runs.storage import JsonObject
 
 MAX_PAGE_BYTES = 14_500_000  # trajectories are left out to stay below this
 _SCRIPTS = ("elements.js", "plots.js", "tables.js", "viewer.js", "main.js")
@@ -27,7 +29,7 @@ def write_report(runs: Sequence[Path], output: Path) -> None:
     page = _page(read_runs(runs))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
-        storage.write_atomically(output, page.encode())
+        write_atomically(output, page.encode())
     except OSError as error:
         raise PapoError(f"Cannot write output={output}: {error.strerror}; choose another place.") from error
 
@@ -50,7 +52,7 @@ def _page(runs: list[Run]) -> str:
     return template.substitute(fields, samples="".join(_sample_tags(runs, room)))
 
 
-def _data(runs: list[Run]) -> dict[str, Any]:
+def _data(runs: list[Run]) -> JsonObject:
     return {
         "runs": [
             {
@@ -69,7 +71,7 @@ def _data(runs: list[Run]) -> dict[str, Any]:
     }
 
 
-def _settings_rows(runs: list[Run]) -> list[dict[str, Any]]:
+def _settings_rows(runs: list[Run]) -> list[JsonObject]:
     """Each setting's value in each run, as text. A run that recorded no settings differs in none."""
     flat = [dict(_flattened(run.settings)) for run in runs]
     rows = []
@@ -79,7 +81,7 @@ def _settings_rows(runs: list[Run]) -> list[dict[str, Any]]:
     return rows
 
 
-def _flattened(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _flattened(settings: JsonObject, prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in settings.items():
         if isinstance(value, dict) and value:
             yield from _flattened(value, f"{prefix}{key}.")

@@ -5,12 +5,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from trl_papo.errors import PapoError
-from trl_papo.report import storage
-
-_RESULTS = ("eval*/results.json", "eval*/*/results.json")
+from trl_papo.runs import storage
+from trl_papo.runs.folder import RESULTS_FILE, STATE_FILE, RunFolder
+from trl_papo.runs.storage import JsonObject
 
 
 @dataclass
@@ -68,7 +67,7 @@ class Evaluation:
 @dataclass
 class Run:
     name: str
-    settings: dict[str, Any] = field(default_factory=dict)  # library versions included
+    settings: JsonObject = field(default_factory=dict)  # library versions included
     log: list[LogLine] = field(default_factory=list)
     samples: list[StoredSample] = field(default_factory=list)
     evaluations: list[Evaluation] = field(default_factory=list)
@@ -95,21 +94,21 @@ def _short_name(folder: Path, folders: list[Path]) -> str:
 def _read_run(folder: Path, name: str) -> Run:
     if not folder.is_dir():
         raise PapoError(f"{folder} is not a folder; give a training run's output_dir.")
-    run = Run(name)
-    records = folder / storage.RECORDS
+    run, source = Run(name), RunFolder.open(folder)
+    records = source.records
     run_file, log_file = records / storage.RUN_FILE, records / storage.LOG_FILE
     if run_file.exists() and log_file.exists():
         with _expected_fields(run_file):
             stored = storage.parse_versioned(run_file.read_bytes(), run_file)
             run.settings = {**stored["settings"], "version": stored["versions"]}
             if stored["first_step"] > 0:  # resumed from a checkpoint that came without records
-                run.log = [line for line in _trainer_log(folder) if line.step <= stored["first_step"]]
+                run.log = [line for line in _trainer_log(source) if line.step <= stored["first_step"]]
         run.log += [_log_line(line["step"], line.get("time"), line["metrics"]) for line in storage.read_log(log_file)]
         run.samples = list(_samples(records))
     else:
-        run.log = _trainer_log(folder)
-    for path in sorted(path for pattern in _RESULTS for path in folder.glob(pattern)):
-        run.evaluations += _evaluations(path)
+        run.log = _trainer_log(source)
+    for results in source.evaluations:
+        run.evaluations += _evaluations(results / RESULTS_FILE)
     if not (run.settings or run.log or run.evaluations):
         raise PapoError(
             f"{folder} has no records/, no log in a trainer_state.json and no eval/results.json; "
@@ -118,17 +117,15 @@ def _read_run(folder: Path, name: str) -> Run:
     return run
 
 
-def _log_line(step: int, time: Any, metrics: dict[str, Any]) -> LogLine:
+def _log_line(step: int, time: object, metrics: JsonObject) -> LogLine:
     numbers = {key: number for key, value in metrics.items() if (number := storage.finite(value)) is not None}
     return LogLine(step, storage.finite(time), numbers)
 
 
-def _trainer_log(folder: Path) -> list[LogLine]:
+def _trainer_log(run: RunFolder) -> list[LogLine]:
     """The log in trainer_state.json, or else in the newest checkpoint that was written whole."""
-    checkpoints = [path for path in folder.glob("checkpoint-*") if path.name.removeprefix("checkpoint-").isdecimal()]
-    checkpoints.sort(key=lambda path: int(path.name.removeprefix("checkpoint-")), reverse=True)
     failures = []
-    for path in (place / "trainer_state.json" for place in [folder, *checkpoints]):
+    for path in (place / STATE_FILE for place in [run.path, *reversed(run.checkpoints.values())]):
         if path.exists():
             try:
                 with _expected_fields(path):

@@ -2,11 +2,10 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.models import Family
-from trl_papo.option import option
+from trl_papo.option import build, option
 
 REMASKING = ("low_confidence", "random")
 KV_CACHES = ("none", "prefix", "dual")
@@ -60,11 +59,10 @@ class SamplingConfig(DenoisingOptions):
             raise PapoError("confidence_threshold commits by confidence and remasking='random' does not; drop one.")
 
     @classmethod
-    def shared_with(cls, other: Any, **overrides: Any) -> "SamplingConfig":
+    def shared_with(cls, other: object, **overrides: object) -> "SamplingConfig":
         """The settings that `other` has under the same names."""
-        return cls(
-            **{item.name: getattr(other, item.name) for item in fields(cls) if hasattr(other, item.name)} | overrides
-        )
+        shared = {item.name: getattr(other, item.name) for item in fields(cls) if hasattr(other, item.name)}
+        return build(cls, shared, **overrides)
 
     def resolved(self, family: Family) -> "SamplingConfig":
         """These settings with the family's block length and step count where they are unset, checked against it."""

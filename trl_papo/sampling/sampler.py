@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch.nn.functional import pad
 
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, family_of, special_tokens
-from trl_papo.models.adapters import base_of
+from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.frame import Frame, left_pad, positions_of
 from trl_papo.models.policy import Policy
 from trl_papo.sampling.config import SamplingConfig
@@ -32,7 +31,7 @@ def check_prompt_length(length: int, family: Family, canvas: int, which: str) ->
 
 
 @contextmanager
-def inference(model: Any) -> Iterator[None]:
+def inference(model: Model) -> Iterator[None]:
     """No gradients and no dropout, and afterwards the model's mode as it was."""
     was_training = model.training
     try:
@@ -46,7 +45,7 @@ def inference(model: Any) -> Iterator[None]:
 class Sampler:
     """A model with its sampling settings resolved."""
 
-    def __init__(self, model: Any, config: SamplingConfig, generator: torch.Generator | None = None) -> None:
+    def __init__(self, model: Model, config: SamplingConfig, generator: torch.Generator | None = None) -> None:
         self.model = base_of(model)
         self.family = family_of(self.model.config)
         self.config = config.resolved(self.family)
@@ -157,6 +156,6 @@ class Sampler:
         )
 
 
-def generate(model: Any, prompt_ids: Sequence[Sequence[int]], config: SamplingConfig | None = None) -> Trajectory:
+def generate(model: Model, prompt_ids: Sequence[Sequence[int]], config: SamplingConfig | None = None) -> Trajectory:
     """Denoise one canvas for each unpadded prompt. The result's `completion_ids` end at their first stop token."""
     return Sampler(model, config or SamplingConfig()).rollout(prompt_ids)

@@ -1,17 +1,17 @@
 """WINO: draft many tokens at once, and mask again those that the model doubts once it has seen more."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from trl_papo.errors import PapoError
-from trl_papo.models import Family
+from trl_papo.models import Family, SpecialTokens
+from trl_papo.models.policy import Policy
 from trl_papo.sampling.commit import most_confident
 from trl_papo.sampling.config import SamplingConfig
-from trl_papo.sampling.loop import Denoiser
+from trl_papo.sampling.loop import Denoiser, Job
 from trl_papo.sampling.schedule import Block
 from trl_papo.sampling.trajectory import NEVER
 
@@ -35,8 +35,17 @@ def check_wino(family: Family, config: SamplingConfig) -> None:
 
 
 class Wino(Denoiser):
-    def __init__(self, *args: Any, draft_threshold: float, verify_threshold: float) -> None:
-        super().__init__(*args)
+    def __init__(
+        self,
+        policy: Policy,
+        special: SpecialTokens,
+        config: SamplingConfig,
+        job: Job,
+        generator: torch.Generator | None,
+        draft_threshold: float,
+        verify_threshold: float,
+    ) -> None:
+        super().__init__(policy, special, config, job, generator)
         self.draft_threshold, self.verify_threshold = draft_threshold, verify_threshold
 
     def _settled(self, block: Block) -> Tensor:

@@ -1,19 +1,19 @@
 """What a task is: rows, a prompt, rewards and a grader."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
+from trl_papo.data import Record
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split, hold_out
 from trl_papo.errors import PapoError
-from trl_papo.tasks.files import Record
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import Messages, as_messages, fill_template
-from trl_papo.tasks.sources import GENERATED, Source, Split, hold_out, load_records
+from trl_papo.tasks.sources import GENERATED, Source, load_records
 
-Row = dict[str, Any]
-Reward = Callable[..., Any]
+Reward = Callable[..., Sequence[float | None]]
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,11 @@ class Task(ABC):
 
     def __init__(self, options: TaskOptions | None = None) -> None:
         self.options = options or TaskOptions(task=self.name)
+
+    @property
+    def training_data(self) -> str:
+        """The name of what training reads where the settings name nothing."""
+        return self.train_source.name if self.train_source else GENERATED
 
     def rows(self, split: Split) -> list[Row]:
         """Validated rows. A local file is the test set as a whole, and is divided into train and validation."""
@@ -94,6 +99,14 @@ class Task(ABC):
             f"task={self.name!r} has no worked solutions for sft to teach. Leave task unset, and set dataset_name to "
             "prompts with completions."
         )
+
+    def rows_of_batch(self, columns: Mapping[str, object], count: int) -> list[Row]:
+        """The rows behind the keyword arguments that a reward was given for `count` completions."""
+        given = {name: each for name, each in columns.items() if isinstance(each, list | tuple) and len(each) == count}
+        return [
+            self.read_row(Record({name: each[index] for name, each in given.items()}, f"row {index + 1} of a batch"))
+            for index in range(count)
+        ]
 
     def check_ready(self) -> None:  # noqa: B027  (optional for a subclass)
         """Refuse, before any work begins, if this machine cannot grade the task."""

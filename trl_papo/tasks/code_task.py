@@ -1,104 +1,29 @@
-"""What the code tasks share: finding the code in a reply, and scoring it by its tests."""
+"""What the code tasks share: a reply's code is scored by its row's tests."""
 
-import ast
-import json
-import re
-import textwrap
-import warnings
 from abc import abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
+from trl_papo.data import Record
+from trl_papo.data.cells import as_text, has_column
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Grade, Reward, Row, Task
-from trl_papo.tasks.columns import as_text, column_name, has_column, is_blank
-from trl_papo.tasks.files import Record
+from trl_papo.grading.code import extract_code, is_attempt, parse_python
+from trl_papo.grading.replies import Completion
+from trl_papo.grading.sandbox.runner import Candidate, CodeRunner
+from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import Messages
 from trl_papo.tasks.registry import get_task
-from trl_papo.tasks.replies import OPEN, Completion, last_answer, reply_text
-from trl_papo.tasks.sandbox.runner import Candidate, CodeRunner, compiles
-from trl_papo.tasks.sources import Split
 
 REPLY_FORMAT = "Give the complete code, with its imports, in one ```python block."
 
-_FENCE = re.compile(r"```[ \t]*([\w+-]*)[ \t]*$")
-_DEFINITION = re.compile(r"^(?:async def|def|class) +(\w+)", re.MULTILINE)
 
-
-def code_blocks(text: str) -> list[str]:
-    """The Python in each fenced block. A block that the reply's length cut short runs to the end."""
-    blocks: list[tuple[str, list[str]]] = []
-    inside = False
-    for line in text.split("\n"):
-        fence = _FENCE.search(line.rstrip()[-40:])
-        if not inside and fence:
-            blocks.append((fence[1].lower(), []))
-            inside = True
-        elif inside and (line.lstrip().startswith("```") or line.rstrip().endswith("```")):
-            blocks[-1][1].append(line.partition("```")[0])
-            inside = False
-        elif inside:
-            blocks[-1][1].append(line)
-    return ["\n".join(lines) for language, lines in blocks if language in ("", "py", "python", "python3")]
-
-
-def extract_code(completion: Completion, names: Collection[str] = ()) -> str:
-    """The last block that defines one of `names`, else the last that defines anything, else the first.
-
-    A reply with no block is read as code itself: its answer tags if it has them, else all of it.
-    """
-    text = reply_text(completion).replace("\r\n", "\n")
-    blocks = code_blocks(text) or [last_answer(text) or text.rpartition(OPEN)[2].partition("```")[0]]
-    defining = [(block, set(_DEFINITION.findall(block))) for block in map(textwrap.dedent, blocks)]
-    wanted = [block for block, defined in defining if defined.intersection(names)]
-    if wanted:
-        return wanted[-1].strip("\n").rstrip()
-    # Indentation stays: the block may be a function's body.
-    others = [block for block in blocks if _DEFINITION.search(block)]
-    return (others[-1] if others else blocks[0]).strip("\n").rstrip()
-
-
-def parse_python(source: str) -> ast.Module:
-    """The syntax tree of a data set's code. Raises ValueError with the cause."""
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            compile(source, "tests", "exec", dont_inherit=True)  # Finds more faults than parsing does.
-            return ast.parse(source)
-    except (SyntaxError, RecursionError, MemoryError) as error:
-        raise ValueError(f"it is not valid Python ({error})") from error
-
-
-def as_python(value: Any) -> str:
+def as_python(value: object) -> str:
     source = as_text(value)
     parse_python(source)
     return source
-
-
-def as_list(value: Any) -> list[Any]:
-    """A list, or one that a CSV cell spells in JSON or in Python."""
-    if isinstance(value, str):
-        for read in (json.loads, ast.literal_eval):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    value = read(value)
-                break
-            except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
-                continue
-    if not isinstance(value, list):
-        raise ValueError("it must be a list")
-    return value
-
-
-def has_value(record: Record, column: str) -> bool:
-    return has_column(record, column) and not is_blank(record.values[column_name(record, column)])
-
-
-def in_candidate_scope(setup: str, checks: Sequence[str]) -> str:
-    """A pytest module with one test for each check, which sees the candidate's names as if written below its code."""
-    head = f"import solution\n\nscope = dict(vars(solution))\nexec({setup!r}, scope)\n"
-    return head + "".join(f"\n\ndef test_{i}():\n    exec({check!r}, scope)\n" for i, check in enumerate(checks))
 
 
 class CodeTask(Task):
@@ -121,15 +46,9 @@ class CodeTask(Task):
     def shares(self, rows: Sequence[Row], completions: Sequence[Completion]) -> list[float]:
         return self.runner.shares([self.candidate(*pair) for pair in zip(rows, completions, strict=True)])
 
-    def tests_passed(self, completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+    def tests_passed(self, completions: Sequence[Completion], **kwargs: object) -> list[float]:
         """The share of its row's tests that each completion passes."""
-        given = {name: values for name, values in kwargs.items() if isinstance(values, list | tuple)}
-        given = {name: values for name, values in given.items() if len(values) == len(completions)}
-        records = [
-            Record({name: values[index] for name, values in given.items()}, f"tests_passed, row {index + 1} of a batch")
-            for index in range(len(completions))
-        ]
-        return self.shares([self.read_row(record) for record in records], completions)
+        return self.shares(self.rows_of_batch(kwargs, len(completions)), completions)
 
     def rewards(self) -> list[Reward]:
         return [self.tests_passed]
@@ -139,9 +58,7 @@ class CodeTask(Task):
 
     def parse_answer(self, completion: str) -> str | None:
         code = extract_code(completion)
-        is_function = _DEFINITION.search(code) and compiles(code)
-        is_body = code[:1].isspace() and compiles(f"def function():\n{code}")
-        return code if is_function or is_body else None
+        return code if is_attempt(code) else None
 
 
 class CodeBenchmark(CodeTask):
@@ -156,10 +73,10 @@ class CodeBenchmark(CodeTask):
     def test_candidate(self, row: Row, completion: Completion) -> Candidate: ...
 
     @cached_property
-    def _validation(self) -> Any:
+    def _validation(self) -> CodeTask:
         # The settings for data and wording describe the test set, so they stay behind.
         own = self.options
-        return get_task(
+        task = get_task(
             TaskOptions(
                 task=self.validation_task,
                 validation_size=own.validation_size,
@@ -167,6 +84,8 @@ class CodeBenchmark(CodeTask):
                 code_executor=own.code_executor,
             )
         )
+        assert isinstance(task, CodeTask)
+        return task
 
     def rows(self, split: Split) -> list[Row]:
         if split == "train":

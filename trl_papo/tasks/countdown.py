@@ -6,58 +6,29 @@ import random
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
+from trl_papo.data import Record, parse_number
+from trl_papo.data.cells import read_cell
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.tasks.arithmetic import OPERATIONS, evaluate
-from trl_papo.tasks.base import Grade, Reward, Row, Task
-from trl_papo.tasks.columns import read_cell
-from trl_papo.tasks.files import Record, parse_number
+from trl_papo.grading.arithmetic import MAX_NUMBERS, OPERATIONS, evaluate, expression_score, find_expression
+from trl_papo.grading.replies import Completion, reply_text
+from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.prompts import reply_format
-from trl_papo.tasks.replies import Completion, last_answer, last_box, reply_text
-from trl_papo.tasks.sources import D1_DATA, HubSource, PinnedFile, Split
+from trl_papo.tasks.sources import D1_DATA, HubSource, PinnedFile
 
 GENERATED_TRAIN_ROWS = 20_000
 GENERATED_TEST_ROWS = 256
 
-_MAX_EXPRESSION = 1000  # characters; it bounds the work on text that is no expression
-_MAX_NUMBERS = 32
-_DIGITS = re.compile(r"[0-9]+")
-_RESULT = re.compile(r"=\s*-?[0-9]+(?:\.[0-9]*)?\s*$")
-_FRACTION = re.compile(r"\\[dt]?frac\s*\{([^{}]*)\}\s*\{([^{}]*)\}")
-_DECORATION = re.compile(r"\\(?:left|right)|\\[,;:! ()\[\]]|[$`]")
-_OPERATOR_NAMES = {"\\times": "*", "\\cdot": "*", "\\div": "/"}
-_SYMBOLS = str.maketrans("×·÷\u2212[]{}", "**/-()()")
-
-
-def find_expression(text: str) -> str | None:
-    """The last box, else the answer tags, in plain operators and without a trailing "= n"."""
-    found = last_box(text) or last_answer(text)
-    if found is None or len(found := found.strip()) > _MAX_EXPRESSION:
-        return None
-    found = _DECORATION.sub(" ", found)
-    if "\\" in found:
-        for name, symbol in _OPERATOR_NAMES.items():
-            found = found.replace(name, symbol)
-        for _ in range(_MAX_NUMBERS):  # innermost fractions first
-            found, replaced = _FRACTION.subn(r"((\1)/(\2))", found)
-            if not replaced:
-                break
-    return _RESULT.sub("", found.translate(_SYMBOLS)).strip()
-
-
-def _score(text: str, nums: Sequence[int], target: int) -> float:
-    expression = find_expression(text)
-    if expression is None or sorted(map(int, _DIGITS.findall(expression))) != sorted(nums):
-        return 0.0
-    return 1.0 if evaluate(expression) == target else 0.1
-
 
 def countdown_reward(
-    completions: Sequence[Completion], nums: Sequence[Sequence[int]], target: Sequence[int], **kwargs: Any
+    completions: Sequence[Completion], nums: Sequence[Sequence[int]], target: Sequence[int], **kwargs: object
 ) -> list[float]:
-    """1 for reaching the target with exactly the given numbers, 0.1 for using them and missing it."""
-    return [_score(reply_text(text), given, goal) for text, given, goal in zip(completions, nums, target, strict=True)]
+    return [
+        expression_score(reply_text(text), given, goal)
+        for text, given, goal in zip(completions, nums, target, strict=True)
+    ]
 
 
 def _reachable(nums: tuple[int, ...], operators: str) -> set[tuple[int, int]]:
@@ -128,22 +99,22 @@ def generate_puzzles(
     )
 
 
-def _whole_number(value: Any) -> int:
+def _whole_number(value: object) -> int:
     number = parse_number(value)
     if number.denominator != 1 or abs(number) >= 2**63:
         raise ValueError(f"{value!r} is not a whole number of at most 18 digits")
     return int(number)
 
 
-def _numbers(value: Any) -> list[int]:
+def _numbers(value: object) -> list[int]:
     if isinstance(value, str):
         listed = value.strip().strip("[]()").strip()
         # With a space or semicolon between the numbers, a bare comma can only group thousands.
         value = re.split(r"\s*[,;]\s+|\s*;|\s+" if re.search(r"[\s;]", listed) else ",", listed)
         if any(re.fullmatch(r"0[0-9]+", item) or "," in item for item in value):
             raise ValueError("a comma could separate numbers or group thousands; write a list such as 1000, 25, 3")
-    if not isinstance(value, list | tuple) or not 2 <= len(value) <= _MAX_NUMBERS:
-        raise ValueError(f"it must list 2 to {_MAX_NUMBERS} numbers, such as 30,100,93")
+    if not isinstance(value, list | tuple) or not 2 <= len(value) <= MAX_NUMBERS:
+        raise ValueError(f"it must list 2 to {MAX_NUMBERS} numbers, such as 30,100,93")
     nums = [_whole_number(item) for item in value]
     if min(nums) < 0:
         raise ValueError("the numbers cannot be negative")
@@ -182,7 +153,7 @@ class Countdown(Task):
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
         return [
-            Grade(*(float(_score(text, row["nums"], row["target"]) == 1) for text in (raw, reply_text(raw))))
+            Grade(*(float(expression_score(text, row["nums"], row["target"]) == 1) for text in (raw, reply_text(raw))))
             for row, raw in zip(rows, completions, strict=True)
         ]
 

@@ -3,24 +3,23 @@
 import re
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
 
-from trl_papo.tasks.base import Grade, Reward, Row, Task
-from trl_papo.tasks.columns import as_text, read_cell
-from trl_papo.tasks.files import Record, parse_number
+from trl_papo.data import Record, parse_number
+from trl_papo.data.cells import as_text, read_cell
+from trl_papo.data.record import Row
+from trl_papo.grading.quantities import final_value, paper_value
+from trl_papo.grading.replies import CLOSE, OPEN, Completion, last_answer, reply_text
+from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.prompts import laid_out, reply_format
-from trl_papo.tasks.quantities import read_quantity
-from trl_papo.tasks.replies import CLOSE, OPEN, Completion, boxes, first_answer, last_answer, last_box, reply_text
 from trl_papo.tasks.sources import HubSource
 
 _PLACED_TAGS = ("<reasoning>\n", "\n</reasoning>\n", "\n<answer>\n", "\n</answer>")
 _BETWEEN_SECTIONS = re.compile(r"</reasoning>\s*<answer>")
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _CALCULATOR_NOTE = re.compile(r"<<[^<>]*>>")
-_PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*")
 
 
-def reference_value(answer: Any) -> Fraction:
+def reference_value(answer: object) -> Fraction:
     """The number after `####`, or the whole answer where it is a bare number."""
     number = answer.rpartition("####")[2].strip() if isinstance(answer, str) else answer
     try:
@@ -33,7 +32,7 @@ def reference_value(answer: Any) -> Fraction:
     return value
 
 
-def _worked_reply(answer: Any) -> str:
+def _worked_reply(answer: object) -> str:
     working, _, number = str(answer).rpartition("####")
     if not working.strip():
         raise ValueError("SFT needs the working before '#### number'")
@@ -41,30 +40,7 @@ def _worked_reply(answer: Any) -> str:
     return laid_out(_CALCULATOR_NOTE.sub("", working).strip(), str(value) if value.denominator == 1 else number.strip())
 
 
-def final_value(text: str) -> Fraction | None:
-    """The value in the last answer tags, else in the last box, else of a reply that is only a number."""
-    tagged = last_answer(text)
-    if tagged is None and OPEN in text:
-        tagged = text.rpartition(OPEN)[2]
-    if tagged is not None and any(character.isdigit() for character in tagged):
-        return read_quantity(last_box(tagged) or tagged)
-    if (box := last_box(text)) is not None:
-        return read_quantity(box)
-    if "####" in text:
-        return read_quantity(text.rpartition("####")[2])
-    return read_quantity(text) if len(text.split()) == 1 else None
-
-
-def paper_value(text: str) -> float | None:
-    """The first number in the first box that holds one, else the last number in the first answer tags."""
-    for box in boxes(text):
-        if number := _PLAIN_NUMBER.search(box):
-            return float(number[0])
-    numbers = _PLAIN_NUMBER.findall(first_answer(text) or "")
-    return float(numbers[-1]) if numbers else None
-
-
-def xml_structure(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+def xml_structure(completions: Sequence[Completion], **kwargs: object) -> list[float]:
     """0.125 for each tag that is placed once, less 0.001 for each visible character after the answer."""
     rewards = []
     for text in map(reply_text, completions):
@@ -75,7 +51,7 @@ def xml_structure(completions: Sequence[Completion], **kwargs: Any) -> list[floa
     return rewards
 
 
-def soft_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+def soft_format(completions: Sequence[Completion], **kwargs: object) -> list[float]:
     """0.5 when the whole reply is a reasoning section and then an answer section."""
     texts = (reply_text(completion).strip() for completion in completions)
     return [
@@ -84,7 +60,7 @@ def soft_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]
     ]
 
 
-def strict_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+def strict_format(completions: Sequence[Completion], **kwargs: object) -> list[float]:
     """0.5 when, besides, each tag appears once and on a line of its own."""
     return [0.5 * _is_strict(reply_text(completion)) for completion in completions]
 
@@ -98,13 +74,13 @@ def _is_strict(text: str) -> bool:
     )
 
 
-def integer_answer(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+def integer_answer(completions: Sequence[Completion], **kwargs: object) -> list[float]:
     """0.5 when the answer tags hold an integer and nothing else."""
     answers = (last_answer(reply_text(completion)) or "" for completion in completions)
     return [0.5 * bool(_INTEGER.fullmatch(answer.strip())) for answer in answers]
 
 
-def gsm8k_correctness(completions: Sequence[Completion], answer: Sequence[Any], **kwargs: Any) -> list[float]:
+def gsm8k_correctness(completions: Sequence[Completion], answer: Sequence[object], **kwargs: object) -> list[float]:
     """2 when the final answer has the reference's value."""
     return [
         2.0 * (final_value(reply_text(completion)) == reference_value(reference))

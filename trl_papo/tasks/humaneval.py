@@ -2,22 +2,15 @@
 
 import ast
 import re
-from typing import Any
 
+from trl_papo.data import Record
+from trl_papo.data.cells import as_text, read_cell
+from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Row
-from trl_papo.tasks.code_task import (
-    REPLY_FORMAT,
-    CodeBenchmark,
-    as_python,
-    extract_code,
-    in_candidate_scope,
-    parse_python,
-)
-from trl_papo.tasks.columns import as_text, read_cell
-from trl_papo.tasks.files import Record
-from trl_papo.tasks.replies import Completion
-from trl_papo.tasks.sandbox.runner import Candidate
+from trl_papo.grading.code import extract_code, in_candidate_scope, parse_python
+from trl_papo.grading.replies import Completion
+from trl_papo.grading.sandbox.runner import Candidate
+from trl_papo.tasks.code_task import REPLY_FORMAT, CodeBenchmark, as_python
 from trl_papo.tasks.sources import HubSource
 
 _FUTURE_IMPORT = re.compile(r"^from __future__ import .*$", re.MULTILINE)
@@ -27,7 +20,7 @@ def _defines(source: str, name: str) -> bool:
     return any(isinstance(node, ast.FunctionDef) and node.name == name for node in parse_python(source).body)
 
 
-def _as_check(value: Any) -> str:
+def _as_check(value: object) -> str:
     if not _defines(source := as_text(value), "check"):
         raise ValueError("it must define check(candidate)")
     return source

@@ -4,24 +4,22 @@ import logging
 import re
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
 
+from trl_papo.data import Record, find_column, parse_number
+from trl_papo.data.cells import as_text, has_column, is_blank, read_cell
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Grade, Reward, Row, Task
-from trl_papo.tasks.columns import as_text, has_column, is_blank, read_cell
-from trl_papo.tasks.files import Record, find_column, parse_number
-from trl_papo.tasks.latex import normalise
-from trl_papo.tasks.math_pool import POOL
+from trl_papo.grading.latex import normalise
+from trl_papo.grading.math_answers import MAX_ANSWER, final_answer, in_box, text_to_verify, verify_answers
+from trl_papo.grading.replies import Completion, last_answer, last_box, reply_text
+from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.prompts import reply_format
-from trl_papo.tasks.replies import Completion, last_answer, last_box, reply_text
-from trl_papo.tasks.sources import HubSource, Split
+from trl_papo.tasks.sources import HubSource
 
 logger = logging.getLogger(__name__)
 
 _TRAINING_SET = HubSource("ankner/math-500")
-_MAX_ANSWER = 1000  # characters; the longest in MATH500 has under a hundred
-_BOXED_INTEGER = re.compile(r"\\boxed\{(?:0|-?[1-9][0-9]*)\}")
-_PROSE = re.compile(r"(?:^|\s)[A-Za-z]{4}|\sis\s|(?<!\\)\$|\\[(\[]")  # words, or math in its own delimiters
 _SPREADSHEET_NUMBER = re.compile(
     r"-?(?:[0-9]+\.0+|[0-9.]+(?:E[+-]?|e[+-](?=[0-9]{2}))[0-9]+|[0-9]{1,3}(?:\s[0-9]{3})+)"
 )
@@ -30,7 +28,7 @@ _WIDE_DIGITS = str.maketrans("０１２３４５６７８９", "0123456789")
 _BOX_WITHOUT_BRACES = re.compile(r"\\boxed +([^\s${}]+)")  # a few of MATH's solutions end like this
 
 
-def _reference(value: Any) -> str:
+def _reference(value: object) -> str:
     answer = as_text(value).strip().translate(_WIDE_DIGITS)
     if _MISSING_VALUE.fullmatch(answer):
         raise ValueError("it marks a missing value; write the answer in LaTeX")
@@ -38,8 +36,8 @@ def _reference(value: Any) -> str:
         answer = box.strip()
     if len(answer) > 2 and answer[0] == answer[-1] == "$" and "$" not in answer.strip("$"):
         answer = answer.strip("$").strip()
-    if not normalise(answer) or len(answer) > _MAX_ANSWER:
-        raise ValueError(f"the answer must have 1 to {_MAX_ANSWER} characters")
+    if not normalise(answer) or len(answer) > MAX_ANSWER:
+        raise ValueError(f"the answer must have 1 to {MAX_ANSWER} characters")
     if re.search(r"[\x00-\x09\x0b-\x1f]", answer):
         raise ValueError("it has a control character; in JSON, write each backslash twice")
     unescaped = re.sub(r"\\.", "", answer)
@@ -51,7 +49,7 @@ def _reference(value: Any) -> str:
     return answer
 
 
-def _boxed_reference(value: Any) -> str:
+def _boxed_reference(value: object) -> str:
     solution = as_text(value)
     found = _BOX_WITHOUT_BRACES.findall(solution) if (box := last_box(solution)) is None else [box]
     if not found:
@@ -59,42 +57,7 @@ def _boxed_reference(value: Any) -> str:
     return _reference(found[-1])
 
 
-def _final_answer(text: str) -> str:
-    """The last box, else what the answer tags hold; empty when there is neither."""
-    return (last_box(text) or "").strip() or (last_answer(text) or "").strip()
-
-
-def _boxed(answer: str) -> str:
-    answer = " ".join(answer.split())
-    return f"\\boxed{{{answer}}}" if 0 < len(answer) <= _MAX_ANSWER else ""
-
-
-def _text_to_verify(text: str) -> str:
-    """The final answer in a box or, where the reply does not set it apart, the prose in which to look for it."""
-    if box := (last_box(text) or "").strip():
-        return _boxed(box)
-    tagged = (last_answer(text) or "").strip()
-    if not tagged or "boxed" in tagged:  # an empty or broken box is no answer of its own
-        return text.strip()[-_MAX_ANSWER:]
-    return tagged[-_MAX_ANSWER:] if _PROSE.search(tagged) else _boxed(tagged)
-
-
-def _verify(references: Sequence[str], texts: Sequence[str]) -> list[bool]:
-    """Whether each text gives its reference. Only pairs that need algebra reach math-verify."""
-    verdicts = [False] * len(texts)
-    open_pairs = {}
-    for index, (reference, text) in enumerate(zip(references, texts, strict=True)):
-        expected = _boxed(reference)
-        if text == expected or (_BOXED_INTEGER.fullmatch(text) and _BOXED_INTEGER.fullmatch(expected)):
-            verdicts[index] = text == expected
-        elif text:
-            open_pairs[index] = (reference, text)
-    for index, verdict in zip(open_pairs, POOL.verify(list(open_pairs.values())), strict=True):
-        verdicts[index] = verdict
-    return verdicts
-
-
-def boxed_format(completions: Sequence[Completion], **kwargs: Any) -> list[float]:
+def boxed_format(completions: Sequence[Completion], **kwargs: object) -> list[float]:
     """1 for a box inside the answer tags, 0.75 for the tags alone, 0.5 for a box alone, else 0.25."""
     rewards = []
     for text in map(reply_text, completions):
@@ -105,10 +68,10 @@ def boxed_format(completions: Sequence[Completion], **kwargs: Any) -> list[float
     return rewards
 
 
-def math_correctness(completions: Sequence[Completion], answer: Sequence[str], **kwargs: Any) -> list[float]:
+def math_correctness(completions: Sequence[Completion], answer: Sequence[str], **kwargs: object) -> list[float]:
     """2 when the last box equals the reference."""
-    boxed = [_boxed(last_box(reply_text(completion)) or "") for completion in completions]
-    return [2.0 * verdict for verdict in _verify([_reference(reference) for reference in answer], boxed)]
+    boxed = [in_box(last_box(reply_text(completion)) or "") for completion in completions]
+    return [2.0 * verdict for verdict in verify_answers([_reference(reference) for reference in answer], boxed)]
 
 
 class Math500(Task):
@@ -147,11 +110,11 @@ class Math500(Task):
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
         references = [row["answer"] for row in rows]
-        verified = _verify(references, [_text_to_verify(reply_text(completion)) for completion in completions])
+        verified = verify_answers(references, [text_to_verify(reply_text(completion)) for completion in completions])
         return [
             Grade(float(box is not None and normalise(box) == normalise(reference)), float(verdict))
             for box, reference, verdict in zip(map(last_box, completions), references, verified, strict=True)
         ]
 
     def parse_answer(self, completion: str) -> str | None:
-        return normalise(_final_answer(reply_text(completion))) or None
+        return normalise(final_answer(reply_text(completion))) or None

@@ -2,24 +2,16 @@
 
 import ast
 import logging
-from typing import Any
 
-from trl_papo.tasks.base import Row
-from trl_papo.tasks.code_task import (
-    REPLY_FORMAT,
-    CodeBenchmark,
-    as_list,
-    as_python,
-    extract_code,
-    has_value,
-    in_candidate_scope,
-    parse_python,
-)
-from trl_papo.tasks.columns import as_text, read_cell
-from trl_papo.tasks.files import Record, find_column
-from trl_papo.tasks.replies import Completion
-from trl_papo.tasks.sandbox.runner import Candidate
-from trl_papo.tasks.sources import HubSource, Split
+from trl_papo.data import Record, find_column
+from trl_papo.data.cells import as_list, as_text, has_value, read_cell
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split
+from trl_papo.grading.code import extract_code, in_candidate_scope, parse_python
+from trl_papo.grading.replies import Completion
+from trl_papo.grading.sandbox.runner import Candidate
+from trl_papo.tasks.code_task import REPLY_FORMAT, CodeBenchmark, as_python
+from trl_papo.tasks.sources import HubSource
 
 logger = logging.getLogger(__name__)
 
@@ -27,11 +19,11 @@ _ALL_IDS = [str(number) for number in range(1, 975)]
 _TEST_IDS = set(_ALL_IDS[10:510])
 
 
-def _as_statements(value: Any) -> list[str]:
+def _as_statements(value: object) -> list[str]:
     return [as_python(as_text(statement).strip()) for statement in as_list(value)]
 
 
-def _as_assertions(value: Any) -> list[str]:
+def _as_assertions(value: object) -> list[str]:
     statements = _as_statements(value)
     if not statements or not all(statements):
         raise ValueError("it must hold at least one test, and no empty one")

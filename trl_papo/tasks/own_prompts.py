@@ -1,18 +1,18 @@
 """Rows for training on a user's own prompts, with no built-in task."""
 
 import json
-from typing import Any
 
+from trl_papo.data import Record
+from trl_papo.data.cells import as_text, column_name, read_cell
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split, hold_out
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Row
-from trl_papo.tasks.columns import as_text, column_name, read_cell
-from trl_papo.tasks.files import Record
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import Messages, as_messages, fill_template
-from trl_papo.tasks.sources import Split, hold_out, load_records
+from trl_papo.tasks.sources import load_records
 
 
-def text_or_messages(value: Any) -> str | Messages:
+def text_or_messages(value: object) -> str | Messages:
     """A cell as text or as a chat. A CSV cell holds a chat as JSON."""
     if isinstance(value, str) and value.lstrip().startswith("[") and '"role"' in value:
         try:

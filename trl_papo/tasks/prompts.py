@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from trl_papo.errors import PapoError
 
@@ -24,7 +23,7 @@ def reply_format(answer: str) -> str:
     return f"Lay out your reply exactly like this, with nothing after it:\n{layout}"
 
 
-def fill_template(template: str, row: Mapping[str, Any]) -> str:
+def fill_template(template: str, row: Mapping[str, object]) -> str:
     """Replace each {column} with its value, and leave all other braces as they are."""
     columns = {name.casefold(): value for name, value in row.items()}
     used = []

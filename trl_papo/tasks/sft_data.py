@@ -1,12 +1,11 @@
 """Prompt and completion pairs for masked supervised fine-tuning."""
 
 from dataclasses import replace
-from typing import Any
 
+from trl_papo.data import Record
+from trl_papo.data.cells import as_text, has_column, read_cell
+from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Row
-from trl_papo.tasks.columns import as_text, has_column, read_cell
-from trl_papo.tasks.files import Record
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
 from trl_papo.tasks.prompts import Messages, as_messages, fill_template, laid_out, reply_format
@@ -59,7 +58,7 @@ def _example(record: Record, options: TaskOptions) -> Row:
     )
 
 
-def _completion(value: Any) -> str:
+def _completion(value: object) -> str:
     reply = text_or_messages(value)
     if isinstance(reply, str):
         return reply
@@ -68,14 +67,14 @@ def _completion(value: Any) -> str:
     return reply[0]["content"]
 
 
-def _conversation(value: Any) -> Messages:
+def _conversation(value: object) -> Messages:
     messages = text_or_messages(value)
     if isinstance(messages, str) or len(messages) < 2 or messages[-1]["role"] != "assistant":
         raise ValueError("it must be a list of two or more messages that ends with the assistant's")
     return messages
 
 
-def _first_trajectory(value: Any) -> str:
+def _first_trajectory(value: object) -> str:
     if isinstance(value, list) and not value:
         raise ValueError("it has no trajectory")
     return as_text(value[0] if isinstance(value, list) else value)

@@ -6,10 +6,11 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import cache
 
+from trl_papo.data.record import Row
+from trl_papo.data.splits import VALIDATION_ROWS, Split, hold_out, validation_count
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Row
-from trl_papo.tasks.grids import solutions
-from trl_papo.tasks.sources import D1_DATA, VALIDATION_ROWS, PinnedFile, Split, hold_out, validation_count
+from trl_papo.grading.grids import solutions
+from trl_papo.tasks.sources import D1_DATA, PinnedFile
 from trl_papo.tasks.sudoku_task import SudokuTask, sudoku_template
 
 CELLS = 16

@@ -3,11 +3,12 @@
 import random
 from functools import cached_property
 
+from trl_papo.data import Record
+from trl_papo.data.record import Row
+from trl_papo.data.splits import Split, hold_out
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Row
-from trl_papo.tasks.files import Record
-from trl_papo.tasks.grids import peers, solutions
-from trl_papo.tasks.sources import HubSource, Split, hold_out
+from trl_papo.grading.grids import peers, solutions
+from trl_papo.tasks.sources import HubSource
 from trl_papo.tasks.sudoku_task import SudokuTask, sudoku_template
 
 CELLS = 81

@@ -1,20 +1,18 @@
-"""What the two sizes of Sudoku share: reading rows, finding the answer, the reward and the graders."""
+"""What the two sizes of Sudoku share: reading rows, the reward and the grades."""
 
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
 
-from trl_papo.tasks.base import Grade, Reward, Row, Task
-from trl_papo.tasks.columns import read_cell
-from trl_papo.tasks.files import Record
-from trl_papo.tasks.grids import is_complete, keeps_clues, solves
+from trl_papo.data import Record
+from trl_papo.data.cells import read_cell
+from trl_papo.data.record import Row
+from trl_papo.grading.grid_answers import final_grid, published_answer, share_of_blanks
+from trl_papo.grading.grids import is_complete, keeps_clues, solves
+from trl_papo.grading.replies import Completion, reply_text
+from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.prompts import reply_format
-from trl_papo.tasks.replies import CLOSE, OPEN, Completion, last_answer, reply_text
 
-_FENCED = re.compile(r"```[a-z]*([0-9\s]+)```")
-_DIGITS = re.compile(r"[0-9]+")
-_NOT_A_CELL = re.compile(r"[^0-9._]+")
 _SEPARATORS = re.compile(r"[\s,;|/\[\]'’\"]+")
 _AS_TEXT = "if a spreadsheet took it for a number, export the column again as text"
 
@@ -29,47 +27,18 @@ def sudoku_template(side: int) -> str:
     ) + reply_format(f"the {cells} digits of the solved grid, in the same order")
 
 
-def _whole_grids(text: str, cells: int) -> list[str]:
-    return [run for run in _DIGITS.findall(text) if len(run) == cells]
-
-
-def _published_answer(text: str, cells: int) -> str:
-    """A fenced block after the opening tag, else what follows that tag or the closing one, else a grid's digits."""
-    opened = text.partition(OPEN)[2]
-    if (fenced := _FENCED.search(opened)) and fenced[1].strip():
-        return fenced[1]
-    after_tag = opened.partition(CLOSE)[0].strip() or text.partition(CLOSE)[2].strip()
-    return after_tag or next(iter(_whole_grids(text, cells)), "")
-
-
-def final_grid(text: str, cells: int) -> str:
-    """The digits of the final answer, however they are laid out, and however many there are."""
-    answer = last_answer(text) or ""
-    if not answer.strip():
-        answer = _published_answer(text, cells)
-    if len(whole := set(_whole_grids(answer, cells))) == 1:
-        return whole.pop()
-    marks = _NOT_A_CELL.sub("", answer)
-    return re.sub("[._]", "0" if len(marks) == cells else "", marks)
-
-
-def _share_of_blanks(puzzle: str, solution: str, grid: str) -> float:
-    blanks = [cell for cell, clue in enumerate(puzzle) if clue in "0."]
-    return sum(grid[cell : cell + 1] == solution[cell] for cell in blanks) / max(len(blanks), 1)
-
-
 def sudoku_reward(
-    completions: Sequence[Completion], puzzle: Sequence[str], solution: Sequence[str], **kwargs: Any
+    completions: Sequence[Completion], puzzle: Sequence[str], solution: Sequence[str], **kwargs: object
 ) -> list[float]:
     """The share of blanks filled as in the stored solution, and 1 for any valid solution."""
     rewards = []
     for completion, clues, stored in zip(completions, puzzle, solution, strict=True):
         grid = final_grid(reply_text(completion), len(clues))
-        rewards.append(1.0 if solves(clues, grid) else _share_of_blanks(clues, stored, grid))
+        rewards.append(1.0 if solves(clues, grid) else share_of_blanks(clues, stored, grid))
     return rewards
 
 
-def _cells(value: Any) -> str:
+def _cells(value: object) -> str:
     """A grid's cells, from text, a list, or the number that a spreadsheet made of them."""
     text = _SEPARATORS.sub("", str(value))
     if scientific := re.fullmatch(r"([0-9])\.?([0-9]*)[eE]\+?([0-9]{1,3})", text):
@@ -93,7 +62,7 @@ class SudokuTask(Task):
             "solution": solution,
         }
 
-    def _solution(self, value: Any) -> str:
+    def _solution(self, value: object) -> str:
         grid = _cells(value)
         if len(grid) != self.cells:
             raise ValueError(f"it has {len(grid)} cells, and task={self.name!r} needs {self.cells}")
@@ -101,7 +70,7 @@ class SudokuTask(Task):
             raise ValueError(f"it breaks the rules of Sudoku; {_AS_TEXT}")
         return grid
 
-    def _puzzle(self, value: Any, solution: str) -> str:
+    def _puzzle(self, value: object, solution: str) -> str:
         digits = _cells(value)
         puzzle = digits.zfill(self.cells)  # leading zeros lost in a spreadsheet; the solution confirms the repair
         if not keeps_clues(puzzle, solution):
@@ -117,9 +86,9 @@ class SudokuTask(Task):
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
         grades = []
         for row, text in zip(rows, map(reply_text, completions), strict=True):
-            published = "".join(_published_answer(text, self.cells).split())
+            published = "".join(published_answer(text, self.cells).split())
             verified = solves(row["puzzle"], final_grid(text, self.cells))
-            grades.append(Grade(_share_of_blanks(row["puzzle"], row["solution"], published), float(verified)))
+            grades.append(Grade(share_of_blanks(row["puzzle"], row["solution"], published), float(verified)))
         return grades
 
     def parse_answer(self, completion: str) -> str | None:

@@ -1,1 +1,1 @@
-"""The parts of a training run. `trl_papo.trainer` puts them together."""
+"""One cycle, from a trajectory to the batches that are trained on, with no trainer in sight. Start at `cycle.py`."""

@@ -3,66 +3,74 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import torch
-from accelerate.utils import gather_object
-from trl.models.utils import unwrap_model_for_generation
+from accelerate.utils import gather, gather_object
+from torch import Tensor
 
 from trl_papo.errors import PapoError
 
 
-@contextmanager
-def failing_together(accelerator: Any) -> Iterator[None]:
-    """An error in this block, which must make no collective call, is raised on every process, so that none waits."""
-    if accelerator.num_processes == 1:
-        yield
-        return
-    failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    said = failure and (str(failure) if isinstance(failure, PapoError) else f"{type(failure).__name__}: {failure}")
-    messages = gather_object([said])
-    if failure is not None:
-        raise failure
-    for rank, message in enumerate(messages):
-        if message is not None:
-            raise PapoError(f"{message} (on process {rank})")
+@dataclass(frozen=True)
+class Processes:
+    """This process among its peers. Each method but `own` is a collective call. The defaults are a lone process."""
 
+    index: int = 0
+    count: int = 1
+    device: torch.device = torch.device("cpu")
 
-def on_any_process(flag: bool | torch.Tensor, accelerator: Any) -> bool:
-    return bool(accelerator.gather(torch.as_tensor(flag, device=accelerator.device).reshape(1).int()).any())
+    @property
+    def is_main(self) -> bool:
+        return self.index == 0
 
+    def own(self, rows: int) -> slice:
+        """This process's part of a gathered tensor, when each has given `rows`."""
+        return slice(self.index * rows, (self.index + 1) * rows)
 
-def check_shared_folder(args: Any, accelerator: Any) -> None:
-    """Every process writes a part of each checkpoint, and the first one declares it complete."""
-    folder = Path(args.output_dir)
-    if accelerator.num_processes == 1:
-        folder.mkdir(parents=True, exist_ok=True)
-        return
-    need = "output_dir must be on a file system that all machines share"
-    if args.save_on_each_node:
-        raise PapoError(f"save_on_each_node is not supported: {need}. Leave it unset.")
-    probe = folder / gather_object([f".probe-{uuid.uuid4().hex}"])[0]
-    with failing_together(accelerator):
-        if accelerator.is_main_process:
-            folder.mkdir(parents=True, exist_ok=True)
-            probe.touch()
-    unseen = on_any_process(not probe.exists(), accelerator)
-    if accelerator.is_main_process:
-        probe.unlink()
-    if unseen:
-        raise PapoError(f"Not every process sees the files in {folder}, so no checkpoint would be whole: {need}.")
+    def gather(self, tensor: Tensor) -> Tensor:
+        """All processes' tensors, joined along the first dimension, on the CPU."""
+        return (tensor if self.count == 1 else gather(tensor.to(self.device).contiguous())).cpu()
 
+    def any(self, flag: bool | Tensor) -> bool:
+        return bool(self.gather(torch.as_tensor(flag).reshape(1).int()).any())
 
-@contextmanager
-def gathered(model: Any, accelerator: Any) -> Iterator[None]:
-    """Under ZeRO-3, whole weights on every process: until the block ends, a forward pass is no collective call."""
-    if hasattr(model, "zero_optimization_stage") and model.zero_optimization_stage() == 3:
-        with unwrap_model_for_generation(model, accelerator):
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An error in this block, which must make no collective call, is raised on every process, so none waits."""
+        if self.count == 1:
             yield
-    else:
-        yield
+            return
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        said = failure and (str(failure) if isinstance(failure, PapoError) else f"{type(failure).__name__}: {failure}")
+        messages = gather_object([said])
+        if failure is not None:
+            raise failure
+        for rank, message in enumerate(messages):
+            if message is not None:
+                raise PapoError(f"{message} (on process {rank})")
+
+    def share_folder(self, folder: Path) -> None:
+        """Makes the folder. Every process writes a part of each checkpoint there, so all must see the same one."""
+        with self.failing_together():
+            if self.is_main:
+                folder.mkdir(parents=True, exist_ok=True)
+        if self.count == 1:
+            return
+        probe = folder / gather_object([f".probe-{uuid.uuid4().hex}"])[0]
+        with self.failing_together():
+            if self.is_main:
+                probe.touch()
+        unseen = self.any(not probe.exists())
+        if self.is_main:
+            probe.unlink()
+        if unseen:
+            raise PapoError(
+                f"Not every process sees the files in {folder}, so no checkpoint would be whole: output_dir must be "
+                "on a file system that all machines share."
+            )

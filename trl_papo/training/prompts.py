@@ -1,38 +1,35 @@
-"""Tokenizes prompts, and checks a data set's before any weights load."""
+"""Checks a data set's prompts before any weights load."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+
+from datasets import Dataset, IterableDataset
 
 from trl_papo.errors import PapoError
-from trl_papo.models import Family, SpecialTokens
+from trl_papo.models import Family
+from trl_papo.models.prompts import Prompt
 from trl_papo.sampling.sampler import check_prompt_length
 
 _TEMPLATE_TOKENS = 1024  # more than a chat template adds
 
 
-def tokenize_prompts(
-    prompts: Sequence[Any], tokenizer: Any, family: Family, special: SpecialTokens, template_kwargs: dict | None = None
-) -> list[list[int]]:
-    """Plain or conversational prompts as ids that the canvas follows directly."""
-    if isinstance(prompts[0], str):
-        return [
-            family.open_prompt(ids, special.stops) for ids in tokenizer(text=list(prompts), verbose=False).input_ids
-        ]
-    if not tokenizer.chat_template:
-        raise PapoError("The prompts are conversations, but the tokenizer has no chat template; use plain text.")
-    options = {"add_generation_prompt": True, "tokenize": False, **(template_kwargs or {})}
-    texts = tokenizer.apply_chat_template(list(prompts), **options)
-    return tokenizer(texts, add_special_tokens=False, verbose=False).input_ids
-
-
-def _is_prompt(prompt: Any, conversational: bool) -> bool:
+def _is_prompt(prompt: object, conversational: bool) -> bool:
     if not conversational:
         return isinstance(prompt, str)
-    return bool(prompt) and all(isinstance(turn, dict) and isinstance(turn.get("content"), str) for turn in prompt)
+    return (
+        isinstance(prompt, list)
+        and bool(prompt)
+        and all(isinstance(turn, dict) and isinstance(turn.get("content"), str) for turn in prompt)
+    )
 
 
-def check_prompts(dataset: Any, name: str, tokenize: Callable, family: Family, canvas: int) -> str | None:
+def check_prompts(
+    dataset: Dataset | IterableDataset,
+    name: str,
+    tokenize: Callable[[list[Prompt]], list[list[int]]],
+    family: Family,
+    canvas: int,
+) -> str | None:
     """Refuse what a run would stumble on later. Returns a digest of the prompts; None for a stream, read only once."""
     sized = hasattr(dataset, "__len__")
     digest, number = hashlib.sha256(), 0

@@ -1,41 +1,78 @@
-"""Scores completions and predictions through TRL's reward calling, and says what went wrong when a reward fails."""
+"""Scores completions and predictions, and says what went wrong when a reward fails."""
 
 import inspect
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
-from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
-from trl.trainer import grpo_trainer
+from transformers import PreTrainedTokenizerBase
+from trl import GRPOConfig
 from trl.trainer.utils import get_callable_name, get_config_model_id
 
+from trl_papo.data.record import Row
 from trl_papo.errors import PapoError, did_you_mean
+from trl_papo.models.prompts import Prompt
 from trl_papo.sampling import Trajectory
 from trl_papo.terminal import printable
+
+RewardFunc = Callable[..., object] | str  # a function, or a reward model and, until it is loaded, its name
 
 _QUOTED_CHARACTERS = 500
 
 
-def reads_trajectory(reward: Any) -> bool:
+@dataclass(frozen=True)
+class Outcomes:
+    """The rewards of a cycle's final completions."""
+
+    rewards: Tensor  # (all rows, rewards), on the CPU; NaN where a reward returned None
+    kept: Tensor  # (rows,): false where a rollout is left out of the loss
+    outcome_only: Sequence[int] = ()  # the rewards that score no prediction
+
+    def by_group(self, size: int) -> Tensor:
+        """For each row, its whole group's rewards: (all rows, G, rewards)."""
+        return self.rewards.unflatten(0, (-1, size)).repeat_interleave(size, dim=0)
+
+    def as_predictions(self) -> Tensor:
+        """What the same texts would earn as predictions."""
+        return self.rewards.index_fill(1, torch.tensor(self.outcome_only, dtype=torch.long), torch.nan)
+
+
+def reads_trajectory(reward: RewardFunc) -> bool:
     """A reward asks for each step's prediction by having a parameter named `predictions`."""
     try:
-        return not isinstance(reward, nn.Module) and "predictions" in inspect.signature(reward).parameters
+        return not isinstance(reward, str | nn.Module) and "predictions" in inspect.signature(reward).parameters
     except (TypeError, ValueError):
         return False
 
 
-def reward_names(rewards: Sequence[Any]) -> list[str]:
+def as_replies(texts: Sequence[str], prompt: Prompt) -> list[Prompt]:
+    """As a reward is given completions: text after a plain prompt, and one message after a chat."""
+    return [text if isinstance(prompt, str) else [{"role": "assistant", "content": text}] for text in texts]
+
+
+def reward_sources(rewards: Sequence[RewardFunc]) -> list[str]:
+    """Where each comes from: a reward model's folder or hub id, or a function's dotted path."""
+
+    def source(reward: RewardFunc) -> str:
+        if isinstance(reward, str | nn.Module):
+            return reward if isinstance(reward, str) else get_config_model_id(reward.config)
+        function = reward.func if isinstance(reward, partial) else reward
+        return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', type(function).__name__)}"
+
+    return list(map(source, rewards))
+
+
+def reward_names(rewards: Sequence[RewardFunc]) -> list[str]:
     """As TRL will name them, once it has loaded the reward models."""
     sources = [get_config_model_id(reward.config) if isinstance(reward, nn.Module) else reward for reward in rewards]
     return [source.split("/")[-1] if isinstance(source, str) else get_callable_name(source) for source in sources]
 
 
 def process_reward_indices(
-    rewards: Sequence[Any], names: Sequence[str], outcome_only: Sequence[str] | None
+    rewards: Sequence[RewardFunc], names: Sequence[str], outcome_only: Sequence[str] | None
 ) -> list[int]:
     """The rewards that also score predictions."""
     for name in outcome_only or ():
@@ -52,8 +89,8 @@ def process_reward_indices(
 class Texts:
     """Things to score, each with its data row."""
 
-    rows: list[dict[str, Any]]
-    completions: list[Any]  # text, or one assistant message
+    rows: list[Row]
+    completions: list[Prompt]  # text, or one assistant message
     ids: list[list[int]]
     predictions: list[list[str]] | None = None
 
@@ -71,36 +108,45 @@ class Texts:
         return printable(repr(text[:_QUOTED_CHARACTERS])) + "..." * (len(text) > _QUOTED_CHARACTERS)
 
 
+# Calls the rewards at these places, as TRL does: (texts, rewards). The flag says whether what they log is kept.
+RewardCaller = Callable[[dict[int, RewardFunc], Texts, bool], Tensor]
+
+
 class RewardScorer:
     """Makes no collective call, so processes may score different numbers of texts."""
 
     def __init__(
-        self, call: Callable[..., Tensor], rewards: list[Any], names: list[str], tokenizer: Any, args: Any
+        self,
+        call: RewardCaller,
+        rewards: list[RewardFunc],
+        names: list[str],
+        tokenizer: PreTrainedTokenizerBase,
+        args: GRPOConfig,
     ) -> None:
         self._call, self._rewards, self._names, self._tokenizer, self._args = call, rewards, names, tokenizer, args
         self.for_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards)
+        self.outcome_only = [index for index in range(len(rewards)) if index not in self.for_predictions]
 
-    def outcomes(self, rows: list[dict], completions: list, ids: list[list[int]], trajectory: Trajectory) -> Tensor:
+    def step_texts(self, trajectory: Trajectory) -> list[list[str]] | None:
+        """Each rollout's prediction at every step, if a reward asks for them."""
+        if not any(map(reads_trajectory, self._rewards)):
+            return None
+        return [self._decode(trajectory.step_predictions(row)) for row in range(len(trajectory.tokens))]
+
+    def outcomes(self, texts: Texts) -> Tensor:
         """Every reward on the final completions, in one call each: (rows, rewards)."""
-        predictions = None
-        if any(map(reads_trajectory, self._rewards)):
-            predictions = [self._decode(trajectory.step_predictions(row)) for row in range(len(rows))]
-        with self._local():
-            return self._score(range(len(self._rewards)), Texts(rows, completions, ids, predictions), log=True)
+        return self._score(range(len(self._rewards)), texts, log=True)
 
-    def predictions(self, rows: list[dict], ids: list[list[int]]) -> Tensor:
+    def predictions(self, rows: list[Row], ids: list[list[int]]) -> Tensor:
         """(n, rewards), with NaN for the rewards that score outcomes only. What the rewards log is dropped."""
         scores = torch.full((len(rows), len(self._rewards)), torch.nan, device=self._args.device)
         if not rows or not self.for_predictions:
             return scores
-        completions: list[Any] = self._decode(ids)
-        if not isinstance(rows[0]["prompt"], str):
-            completions = [[{"role": "assistant", "content": text}] for text in completions]
-        texts = Texts(rows, completions, ids)
+        texts = Texts(rows, as_replies(self._decode(ids), rows[0]["prompt"]), ids)
         models = [index for index in self.for_predictions if isinstance(self._rewards[index], nn.Module)]
         functions = [index for index in self.for_predictions if index not in models]
         workers = self._args.reward_workers
-        with self._local(), ThreadPoolExecutor(workers) as pool:
+        with ThreadPoolExecutor(workers) as pool:
             # A reward model gets no more rows at once than TRL gives it.
             for indices, size, run in (
                 (models, self._args.generation_batch_size // self._args.world_size, map),
@@ -114,17 +160,12 @@ class RewardScorer:
     def _decode(self, ids: list[list[int]]) -> list[str]:
         return self._tokenizer.batch_decode(ids, skip_special_tokens=True)
 
-    @staticmethod
-    def _local() -> Any:
-        """TRL's reward calling ends by gathering equal-sized tensors from all processes."""
-        return patch.object(grpo_trainer, "gather", lambda rewards: rewards)
-
     def _try(self, indices: Sequence[int], texts: Texts, log: bool) -> Tensor:
         chosen = {index: self._rewards[index] for index in indices}
         for index, reward in chosen.items():
-            if texts.predictions is not None and reads_trajectory(reward):
+            if texts.predictions is not None and callable(reward) and reads_trajectory(reward):
                 chosen[index] = partial(reward, predictions=texts.predictions)
-        return self._call(chosen, texts.rows, texts.completions, texts.ids, log)
+        return self._call(chosen, texts, log)
 
     def _score(self, indices: Sequence[int], texts: Texts, log: bool) -> Tensor:
         kind = "completion" if log else "half-formed prediction"

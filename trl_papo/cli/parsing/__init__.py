@@ -4,6 +4,6 @@
 the settings before `GRPOConfig` looks for a GPU, and has to refuse a wrong value before any weights load.
 """
 
-from trl_papo.cli.parsing.settings import build, parse_settings
+from trl_papo.cli.parsing.settings import parse_settings
 
-__all__ = ["build", "parse_settings"]
+__all__ = ["parse_settings"]

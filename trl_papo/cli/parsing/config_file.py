@@ -4,14 +4,13 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import yaml
 
 from trl_papo.cli.parsing.values import Bare
+from trl_papo.data import read_text
+from trl_papo.data.record import excerpt, trim
 from trl_papo.errors import PapoError, did_you_mean
-from trl_papo.tasks.files import read_text
-from trl_papo.tasks.files.record import excerpt, trim
 
 MAX_SIZE = 200_000  # bytes of the file, and characters once its aliases are expanded
 MAX_NESTING = 32
@@ -29,7 +28,7 @@ class Entry:
     """One setting as typed, and its place for messages."""
 
     key: str
-    value: Any
+    value: object
     where: str
 
 
@@ -38,7 +37,7 @@ class _Loader(yaml.BaseLoader):
     DEFAULT_SCALAR_TAG = "?"  # type: ignore[misc]
     depth = 0
 
-    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
         """Stops at the limit: PyYAML takes seconds to reach Python's own."""
         if self.depth > MAX_NESTING:
             raise RecursionError
@@ -126,7 +125,7 @@ class _Expander:
                 own[key] = Entry(key, value, where)
         return merged | own
 
-    def value(self, node: yaml.Node, depth: int) -> Any:
+    def value(self, node: yaml.Node, depth: int) -> object:
         where = self._where(node)
         self.size += 1 + len(node.value)
         if self.size > MAX_SIZE:

@@ -18,7 +18,7 @@ class Kind:
     """The values that an annotation allows."""
 
     scalars: set[type] = dataclasses.field(default_factory=set)  # of bool, int, float and str
-    choices: dict[str, Any] = dataclasses.field(default_factory=dict)  # by name
+    choices: dict[str, object] = dataclasses.field(default_factory=dict)  # by name
     item: "Kind | None" = None  # of a list
     entry: "Kind | None" = None  # of a mapping's values
     optional: bool = False
@@ -59,7 +59,7 @@ def options_of(dataclass_types: Sequence[type]) -> dict[str, Option]:
     return options
 
 
-def _field_kind(field: dataclasses.Field, annotation: Any) -> Kind:
+def _field_kind(field: dataclasses.Field, annotation: object) -> Kind:
     kind = _kind(annotation)
     kind.optional |= field.default is None
     if field.name in _ALSO_BOOLEAN:
@@ -73,7 +73,7 @@ def _field_kind(field: dataclasses.Field, annotation: Any) -> Kind:
     return kind
 
 
-def _kind(annotation: Any) -> Kind:
+def _kind(annotation: object) -> Kind:
     is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
     members = typing.get_args(annotation) if is_union else (annotation,)
     kind = Kind(scalars={member for member in members if member in (bool, int, float, str)})

@@ -1,22 +1,20 @@
 """Joins a config file and flags into checked settings, and builds dataclasses from them."""
 
-import dataclasses
 import logging
 import os
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 from trl_papo.cli.parsing.config_file import Entry, find_config, read_config
 from trl_papo.cli.parsing.help import format_help
 from trl_papo.cli.parsing.options import Option, options_of
 from trl_papo.cli.parsing.values import convert
+from trl_papo.data.record import excerpt
 from trl_papo.errors import PapoError, did_you_mean
-from trl_papo.tasks.files.record import excerpt
+from trl_papo.option import Settings
 
 logger = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 # One dash is taken for a flag too, so that a mistyped flag cannot pass as an item of the list before it.
 _FLAG = re.compile(r"(?!-inf$)((?:--?|[–—])[A-Za-z][\w.-]*)(?:=(.*))?", re.DOTALL)
@@ -24,7 +22,7 @@ _FLAG = re.compile(r"(?!-inf$)((?:--?|[–—])[A-Za-z][\w.-]*)(?:=(.*))?", re.D
 
 def parse_settings(
     dataclass_types: Sequence[type], argv: list[str], *, command: str, description: str, example: str
-) -> dict[str, Any]:
+) -> Settings:
     """The settings that `--config` or a flag gave, each in its field's type. No dataclass is built.
 
     A setting that was unset with `null` is present, as None. The config's `env` is applied to this process.
@@ -42,7 +40,7 @@ def parse_settings(
     environment = {name: text for entry in entries if entry.key == "env" for name, text in _environment(entry).items()}
 
     settings = {entry.key: _config_value(entry, options) for entry in entries if entry.key != "env"}
-    flagged: dict[str, Any] = {}
+    flagged: dict[str, object] = {}
     for flag, words in flags:
         if flag != "--config":
             name, value = _flag_value(flag, words, options)
@@ -51,19 +49,6 @@ def parse_settings(
             flagged[name] = value
     os.environ.update(environment)
     return settings | flagged
-
-
-def build(cls: type[T], settings: Mapping[str, Any], **overrides: Any) -> T:
-    """An instance of the dataclass `cls`, from those of `settings` that it has, then `overrides`."""
-    fields = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
-    values = {field.name: settings[field.name] for field in fields if field.name in settings} | overrides
-    for field in fields:
-        if field.name not in values and field.default is field.default_factory is dataclasses.MISSING:
-            raise PapoError(f"{field.name} is required; set it in the config or with --{field.name}.")
-    try:
-        return cls(**values)
-    except ValueError as error:
-        raise PapoError(str(error)) from error
 
 
 def _split_flags(argv: list[str]) -> list[tuple[str, list[str]]]:
@@ -79,7 +64,7 @@ def _split_flags(argv: list[str]) -> list[tuple[str, list[str]]]:
     return flags
 
 
-def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tuple[str, Any]:
+def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tuple[str, object]:
     name = flag[2:].replace("-", "_") if flag.startswith("--") else ""
     if name not in options:
         negated = options.get(name.removeprefix("no_"))
@@ -101,7 +86,7 @@ def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tupl
     return name, _converted(value, options[name], f"{flag} {excerpt(' '.join(words))}")
 
 
-def _config_value(entry: Entry, options: dict[str, Option]) -> Any:
+def _config_value(entry: Entry, options: dict[str, Option]) -> object:
     if entry.key not in options:
         raise PapoError(f"{entry.where}: unknown key {excerpt(entry.key)}.{did_you_mean(entry.key.lower(), options)}")
     value = entry.value
@@ -111,7 +96,7 @@ def _config_value(entry: Entry, options: dict[str, Option]) -> Any:
     return _converted(value, options[entry.key], f"{entry.where}: {entry.key}={shown}")
 
 
-def _converted(value: Any, option: Option, origin: str) -> Any:
+def _converted(value: object, option: Option, origin: str) -> object:
     if value is None and option.field.name == "report_to":
         return "none"  # transformers would look for an integration named None
     try:

@@ -2,13 +2,12 @@
 
 import json
 import re
-from typing import Any
 
 from trl_papo.cli.parsing.options import Kind
+from trl_papo.data import parse_number
+from trl_papo.data.json_rows import without_duplicates
+from trl_papo.data.record import excerpt
 from trl_papo.errors import did_you_mean
-from trl_papo.tasks.files import parse_number
-from trl_papo.tasks.files.json_rows import without_duplicates
-from trl_papo.tasks.files.record import excerpt
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _SHORT_BOOLEANS = {"1": True, "t": True, "y": True, "0": False, "f": False, "n": False}
@@ -21,7 +20,7 @@ class Bare(str):
     """Text with no quotes around it. Inside a mapping of any type, only such text may be a number or a boolean."""
 
 
-def convert(value: Any, kind: Kind) -> Any:
+def convert(value: object, kind: Kind) -> object:
     """`value` is text, None, or a list or mapping of those. A ValueError says what was expected."""
     if kind.anything:
         return _infer(value)
@@ -36,7 +35,7 @@ def convert(value: Any, kind: Kind) -> Any:
     raise ValueError(f"expected {kind.describe()}.")
 
 
-def _convert_text(text: str, kind: Kind) -> Any:
+def _convert_text(text: str, kind: Kind) -> object:
     word = text.strip().lower()
     is_free_text = str in kind.scalars
     for name, choice in kind.choices.items():
@@ -63,7 +62,7 @@ def _convert_text(text: str, kind: Kind) -> Any:
     raise ValueError(f"expected {kind.describe()}.{did_you_mean(word, kind.choices)}")
 
 
-def _convert_item(item: Any, kind: Kind) -> Any:
+def _convert_item(item: object, kind: Kind) -> object:
     # Read as one number, `--lengths 128,256` would be 128256.
     if isinstance(item, str) and (item.startswith("[") or ("," in item and kind.scalars & {int, float})):
         raise ValueError("separate a list's items with spaces in a flag, and write them as [a, b] in YAML.")
@@ -89,7 +88,7 @@ def _number(word: str, kind: Kind) -> int | float:
     raise ValueError(f"expected {kind.describe()}.")
 
 
-def _json_mapping(text: str) -> dict[str, Any]:
+def _json_mapping(text: str) -> dict[str, object]:
     try:
         return json.loads(text, object_pairs_hook=without_duplicates)
     except json.JSONDecodeError as error:
@@ -98,7 +97,7 @@ def _json_mapping(text: str) -> dict[str, Any]:
         raise ValueError("it is nested too deeply.") from None
 
 
-def _infer(value: Any) -> Any:
+def _infer(value: object) -> object:
     """A value of no declared type, such as an entry of `model_init_kwargs`."""
     if isinstance(value, dict):
         return {key: _infer(entry) for key, entry in value.items()}

@@ -1,0 +1,89 @@
+"""Callbacks that stop a run on all processes at once: before a broken update, or after SIGTERM."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Protocol
+
+import torch
+from torch import Tensor, nn
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from trl_papo.errors import PapoError
+from trl_papo.replacing import replaced
+from trl_papo.training.processes import Processes
+
+
+class Engine(Protocol):
+    def step(self, *args: object, **kwargs: object) -> None: ...
+
+
+class FiniteUpdates(TrainerCallback):
+    """Stops the run before a non-finite loss or gradient reaches the weights."""
+
+    def __init__(self, peers: Processes) -> None:
+        self._peers = peers
+        self._sums: list[Tensor] = []
+        self._update = 0
+
+    def see(self, tensor: Tensor) -> None:
+        self._sums.append(tensor.detach().sum(dtype=torch.float32))  # not finite if any element is not
+
+    @contextmanager
+    def watching(self, model: nn.Module, engine: Engine | None, fp16: bool) -> Iterator[None]:
+        self._sums.clear()
+        with ExitStack() as stack:
+            for weight in model.parameters():
+                if weight.requires_grad and not fp16:  # there, gradients overflow by design and the update is skipped
+                    stack.callback(weight.register_hook(self.see).remove)
+            if engine is not None:  # DeepSpeed steps inside `backward`, before any callback
+                step = engine.step
+
+                def checked_step(*args: object, **kwargs: object) -> None:
+                    self._check()
+                    step(*args, **kwargs)
+
+                stack.enter_context(replaced(engine, step=checked_step))
+            yield
+
+    def on_step_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        self._update = state.global_step + 1
+
+    def on_pre_optimizer_step(self, *_: object, **__: object) -> None:
+        self._check()
+
+    def _check(self) -> None:
+        sums, self._sums = self._sums, []
+        if sums and self._peers.any(~torch.stack([part.to(self._peers.device) for part in sums]).isfinite().all()):
+            raise PapoError(
+                f"The loss or a gradient is not finite in update {self._update}, so the run has stopped with the "
+                "weights as they were. Resume from the last checkpoint with a lower learning_rate, and check the "
+                "rewards' scale."
+            )
+
+
+class Termination(TrainerCallback):
+    """Turns SIGTERM on any process into a checkpoint, and then a stop, after the update in hand."""
+
+    def __init__(self, peers: Processes) -> None:
+        self._peers, self._signalled, self.stopped = peers, False, False
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, self._handle))
+            yield
+
+    def _handle(self, *_: object) -> None:
+        self._signalled = True
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
+        if self._peers.any(self._signalled):
+            self.stopped = control.should_save = control.should_training_stop = True
+            control.should_evaluate = False
+
+    def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
+        if self.stopped:  # the epoch has not really ended
+            control.should_save = control.should_evaluate = False

@@ -1,0 +1,92 @@
+"""What a checkpoint holds of the rollout cycle in hand, so that a run can continue between two of its updates."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from datasets import Dataset
+from safetensors.torch import load_file
+
+from trl_papo.bridge.order import EpochRepeatSampler
+from trl_papo.bridge.run_trainer import RunTrainer
+from trl_papo.bridge.zero import gathered, load_weights
+from trl_papo.runs.storage import JsonObject
+from trl_papo.sampling import Sampler, SamplingConfig
+from trl_papo.training.batches import Cycle
+
+_REFERENCE_FILE = "papo_reference.safetensors"
+_CYCLE_SETTINGS = (
+    "steps_per_generation",
+    "num_generations",
+    "num_iterations",
+    "max_completion_length",
+    "shuffle_dataset",
+    "algorithm",
+    "sync_ref_model",
+)
+
+
+class CycleCheckpoints(RunTrainer):
+    """TRL would roll out afresh on resuming, and start its data over."""
+
+    _cycle: Cycle | None = None
+    _data_digest: str | None  # None for a stream
+    _epoch = 0
+    _epoch_start = 0  # the micro-step at which it began
+    _step: int  # TRL's count of micro-steps
+
+    def _get_train_sampler(self, dataset: Dataset | None = None) -> EpochRepeatSampler:
+        rows_a_step = self.args.generation_batch_size
+        return EpochRepeatSampler(super()._get_train_sampler(dataset), self.args, lambda: self._step * rows_a_step)
+
+    def _resume_layout(self) -> JsonObject:
+        own = {name: getattr(self.args, name) for name in _CYCLE_SETTINGS}
+        own |= {"reference_policy": self.args.beta != 0, "training_prompts": self._data_digest}
+        return super()._resume_layout() | own
+
+    def _cycle_file(self, folder: Path) -> Path:
+        return folder / f"papo_cycle_{self.accelerator.process_index}.safetensors"
+
+    def _init_training_state(self, *args: object, **kwargs: object) -> tuple[int, int]:
+        """The epoch, and the micro-steps to skip in it. `Trainer` cannot tell how often a stream has started over."""
+        place = super()._init_training_state(*args, **kwargs)
+        if self._resumed and self._data_digest is None and not self.args.ignore_data_skip:
+            return self._resumed["epoch"], self._resumed["micro_steps_in_epoch"]
+        return place
+
+    def _run_epoch(self, **kwargs: Any) -> None:
+        self._epoch, self._epoch_start = kwargs["epoch"], self._step
+        if self._epoch == kwargs["epochs_trained"]:
+            self._epoch_start -= kwargs["steps_trained_in_current_epoch"]
+        super()._run_epoch(**kwargs)
+
+    def _save_progress(self, folder: Path, save: Callable[..., None]) -> JsonObject:
+        progress: JsonObject = {"micro_steps": self._step, "cycle": None}
+        progress |= {"epoch": self._epoch, "micro_steps_in_epoch": self._step - self._epoch_start}
+        if (cycle := self._cycle) is not None and self._step % (
+            self.args.steps_per_generation * self.args.num_iterations
+        ):
+            save({name: value.contiguous() for name, value in cycle.tensors().items()}, self._cycle_file(folder))
+            progress["cycle"] = {"synthetic": cycle.states.synthetic, "sampling": vars(cycle.sampler.config)}
+        if self.args.sync_ref_model:  # it has moved since the start, and cannot be rebuilt
+            with gathered(self.ref_model, self.accelerator):
+                if self.args.should_save:
+                    weights = self.accelerator.unwrap_model(self.ref_model).named_parameters()
+                    save({name: weight.detach().cpu() for name, weight in weights}, folder / _REFERENCE_FILE)
+        return progress
+
+    def _load_progress(self, folder: Path | None, manifest: JsonObject) -> None:
+        self._step, self._cycle = 0, None
+        if folder is None:
+            return
+        if self.args.sync_ref_model:
+            load_weights(self.accelerator.unwrap_model(self.ref_model), load_file(folder / _REFERENCE_FILE))
+        if self.args.ignore_data_skip:
+            self.accelerator.print("ignore_data_skip is set: resuming with a new rollout cycle on the first prompts.")
+            return
+        self._step = manifest["micro_steps"]
+        if (saved := manifest["cycle"]) is not None:
+            stored = load_file(self._cycle_file(folder))
+            tensors = {name: value.to(self.accelerator.device, copy=True) for name, value in stored.items()}
+            sampler = Sampler(self.model, SamplingConfig(**saved["sampling"]))
+            self._cycle = Cycle.restored(sampler, tensors, saved["synthetic"])

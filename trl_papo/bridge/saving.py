@@ -1,0 +1,118 @@
+"""Checkpoints that are whole or absent. `Trainer` writes into the final folder, and deletes older ones regardless."""
+
+import shutil
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+
+from peft import PeftModel
+from safetensors.torch import save_file
+from torch import nn
+from transformers import Trainer
+from transformers.trainer_utils import rotate_checkpoints
+
+from trl_papo.bridge.writes import WRITE_ERRORS, HeldWrites
+from trl_papo.bridge.zero import zero_stage
+from trl_papo.errors import PapoError
+from trl_papo.replacing import replaced
+from trl_papo.runs.checkpoints import seal
+from trl_papo.runs.folder import STATE_FILE, RunFolder
+from trl_papo.runs.origin import Origin
+from trl_papo.runs.storage import JsonObject
+from trl_papo.training.processes import Processes
+
+_STAGING = ".saving"
+
+
+class WholeCheckpoints(Trainer):
+    """A checkpoint is written to a hidden folder, and renamed once every process is done."""
+
+    origin: Origin
+
+    @cached_property
+    def _peers(self) -> Processes:
+        return Processes(self.accelerator.process_index, self.accelerator.num_processes, self.accelerator.device)
+
+    def _resume_layout(self) -> JsonObject:
+        """Settings that decide which data each update sees. A checkpoint continues only under the same."""
+        names = ("per_device_train_batch_size", "gradient_accumulation_steps", "seed", "data_seed")
+        trained = (
+            getattr(weight, "ds_numel", weight.numel()) for weight in self.model.parameters() if weight.requires_grad
+        )
+        return {
+            "num_processes": self.args.world_size,
+            "zero_stage": zero_stage(self.accelerator),
+            **{name: getattr(self.args, name) for name in names},
+            "trainable_parameters": sum(trained),
+        }
+
+    def _save_progress(self, folder: Path, save: Callable[..., None]) -> JsonObject:
+        """Write this process's own tensors with `save(tensors, path)`. Returns more entries for the manifest."""
+        return {}
+
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        is_adapter = isinstance(self.accelerator.unwrap_model(self.model, keep_torch_compile=False), PeftModel)
+        if self.args.should_save:
+            RunFolder(Path(output_dir or self.args.output_dir)).make_room_for_model(self.origin.models, is_adapter)
+        with ExitStack() as stack:
+            if is_adapter and zero_stage(self.accelerator) in (0, 1, 2):
+                # Every process would copy the frozen base to the host, only for PEFT to drop it.
+                stack.enter_context(replaced(self.accelerator, get_state_dict=lambda _: None))
+            super().save_model(output_dir, _internal_call)
+
+    def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
+        run, main = RunFolder(Path(self._get_output_dir(trial=trial))), self._peers.is_main
+        final, best = run.checkpoint(self.state.global_step), self.state.best_model_checkpoint
+        staged, writes = run.path / _STAGING / final.name, HeldWrites(final)
+
+        def on_main(write: Callable[[], object]) -> None:
+            with self._peers.failing_together():
+                if main:
+                    writes.leaf(write)()
+                writes.raise_any()
+
+        try:
+            if main:
+                shutil.rmtree(staged.parent, ignore_errors=True)
+            on_main(lambda: staged.mkdir(parents=True))
+            progress = self._save_progress(staged, writes.leaf(save_file))
+            with (
+                replaced(self, _get_output_dir=lambda trial: str(staged.parent), _push_from_checkpoint=lambda _: None),
+                writes.on(self._writers()),
+                replaced(self, _save_optimizer_and_scheduler=writes.noting()(self._save_optimizer_and_scheduler)),
+            ):
+                super()._save_checkpoint(model, trial)
+            on_main(lambda: None)  # every process has written its part, or none goes on
+            is_best = self.state.best_global_step == self.state.global_step
+            self.state.best_model_checkpoint = str(final) if is_best else best
+            on_main(lambda: self._publish(staged, final, progress))
+        except PapoError:
+            self.state.best_model_checkpoint = best
+            raise
+        except WRITE_ERRORS as error:
+            raise writes.explained(error) from error
+        finally:
+            if main:
+                shutil.rmtree(staged.parent, ignore_errors=True)
+        if self.args.push_to_hub:
+            self._push_from_checkpoint(str(final))
+        if main:
+            rotate_checkpoints(str(run.path), self.args.save_total_limit, self.state.best_model_checkpoint)
+
+    def _writers(self) -> list[tuple[object, str]]:
+        """The steps of `Trainer._save_checkpoint` that write, and have no barrier in them."""
+        own = ("create_model_card", "_save", "_save_scaler", "_save_rng_state")
+        writers: list[tuple[object, str]] = [(self.state, "save_to_json"), *((self, name) for name in own)]
+        if (storage := getattr(engine := self.model_wrapped, "checkpoint_engine", None)) is not None:  # DeepSpeed
+            writers += [(storage, "makedirs"), (storage, "save")]
+            writers += [(engine, "_copy_recovery_script"), (engine, "_write_latest_tag")]
+        return writers
+
+    def _publish(self, staged: Path, final: Path, progress: JsonObject) -> None:
+        self.state.save_to_json(str(staged / STATE_FILE))  # with the best checkpoint's final name
+        settings = {"save_only_model": self.args.save_only_model, "learning_rate": self.args.learning_rate}
+        seal(staged, {"layout": self._resume_layout(), "model": self.model.config.name_or_path, **settings, **progress})
+        if final.exists():  # this run has saved the same update before
+            final.rename(staged.with_name("replaced"))
+        staged.rename(final)

@@ -1,0 +1,96 @@
+"""CSV and TSV: rows become records, and a row that does not fit the header is refused."""
+
+import csv
+import logging
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from trl_papo.data.layout import Line, find_layout, is_padded, sample_rows, split_rows
+from trl_papo.data.record import (
+    MAX_ROW_CHARACTERS,
+    Record,
+    checked_record,
+    distinct_names,
+    excerpt,
+    trim,
+)
+from trl_papo.errors import PapoError
+
+logger = logging.getLogger(__name__)
+
+_SEPARATORS = ",;\t|"
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)  # Excel's hint, on the first line
+_KEPT_DIGITS = re.compile(r'="(\d+)"')  # how exports stop Excel from dropping leading zeros
+_TOTALS = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
+_POINTED = re.compile(r"[+-]?\d*\.\d+")
+_THOUSANDS_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+
+
+def delimited_records(text: str, source: str, separator: str) -> list[Record]:
+    """Every cell is a string. `separator` is the one that the file's ending suggests, and wins a tie."""
+    separators = separator + _SEPARATORS.replace(separator, "")
+    if declared := _DECLARED_SEPARATOR.match(text):
+        separators, text = declared[1], text[declared.end() :]
+    previous_limit = csv.field_size_limit(MAX_ROW_CHARACTERS)
+    try:
+        layout = find_layout(text, separators)
+        padded = is_padded(sample_rows(text, layout.separator)[layout.titles :])
+        rows = split_rows(text, source, layout.separator, padded)
+        for title in islice(rows, layout.titles):
+            logger.warning("%s, row %d: skipped as a title: %s", source, title.number, excerpt(" ".join(title.filled)))
+        records = list(_records(rows, source, layout.separator))
+    finally:
+        csv.field_size_limit(previous_limit)
+    if records:
+        _refuse_totals(records[-1])
+        if layout.separator == ";":
+            _refuse_thousands_points(records)
+    return records
+
+
+def _refuse_totals(last: Record) -> None:
+    label = next(cell.strip() for cell in last.values.values() if cell.strip())
+    if _TOTALS.fullmatch(label):
+        raise PapoError(f"{last.where} starts with {label!r}, so it looks like a row of totals; remove it.")
+
+
+def _refuse_thousands_points(records: list[Record]) -> None:
+    """Spreadsheets save with semicolons where the comma is the decimal mark, and there 1.250 is 1250."""
+    for name in records[0].values:
+        pointed = [record for record in records if _POINTED.fullmatch(record.values[name].strip())]
+        if pointed and all(_THOUSANDS_POINT.fullmatch(record.values[name].strip()) for record in pointed):
+            raise PapoError(
+                f"{pointed[0].where}: {name}={pointed[0].values[name]!r} is ambiguous in a file with semicolons, where "
+                "the point may separate thousands. Remove such points or, if they are decimal, separate with commas."
+            )
+
+
+def _records(rows: Iterator[Line], source: str, separator: str) -> Iterator[Record]:
+    if (header := next(rows, None)) is None:
+        return
+    titles = [trim(cell) for cell in header.cells]
+    while titles and not titles[-1]:
+        titles.pop()
+    # pandas writes its index under an empty name.
+    labels = [title or f"column {index}" for index, title in enumerate(titles, start=1)]
+    names = distinct_names(labels, f"{source}, row {header.number}")
+    width = len(names)
+    for row in rows:
+        where = f"{source}, row {row.number}"
+        if len(row.cells) < width:
+            raise PapoError(
+                f"{where}: {len(row.cells)} cell(s), but the header in row {header.number} has {width}: "
+                f"{excerpt(row.cells)}. Complete the row or remove it."
+            )
+        if extra := [cell for cell in row.cells[width:] if cell.strip()]:
+            raise PapoError(
+                f"{where}: the cell {excerpt(extra[0])} lies past the {width} column(s) of the header in row "
+                f"{header.number}. Put double quotes around a cell that holds {separator!r}, or name the column."
+            )
+        cells = row.cells[:width]
+        if width > 1 and [trim(cell) for cell in cells] == titles:
+            logger.warning("%s: skipped, because it repeats the header.", where)
+            continue
+        cells = [kept[1] if (kept := _KEPT_DIGITS.fullmatch(cell)) else cell for cell in cells]
+        yield checked_record(dict(zip(names, cells, strict=True)), where)

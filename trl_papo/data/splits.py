@@ -1,0 +1,46 @@
+"""Which rows are for training, validation and testing."""
+
+import random
+import re
+from collections.abc import Sequence
+from typing import Literal, TypeVar
+
+from trl_papo.data.record import Record
+from trl_papo.errors import PapoError
+
+Split = Literal["train", "validation", "test"]
+T = TypeVar("T")
+
+VALIDATION_ROWS = 256
+
+
+def sliced(records: list[Record], spec: str | None, setting: str) -> list[Record]:
+    """A file is one split, whatever that is called, and a slice such as train[:400] picks its rows as on the hub."""
+    if spec is None or "[" not in spec:
+        return records
+    from datasets import ReadInstruction  # slow, and may import torch
+
+    try:
+        parts = ReadInstruction.from_spec(spec).to_absolute(dict.fromkeys(re.findall(r"\w[\w.]*", spec), len(records)))
+    except ValueError as error:
+        raise PapoError(f"{setting}={spec!r} is not a slice such as train[:400] or train[10%:].") from error
+    if not (kept := [record for part in parts for record in records[part.from_ : part.to]]):
+        raise PapoError(f"{setting}={spec!r} picks none of the {len(records)} rows of the file.")
+    return kept
+
+
+def validation_count(size: int | None, default: int) -> int:
+    """The `validation_size` setting, checked."""
+    if size is not None and size < 0:
+        raise PapoError(f"validation_size={size} is negative; use 0 for no validation.")
+    return default if size is None else size
+
+
+def hold_out(rows: Sequence[T], size: int | None = None) -> tuple[list[T], list[T]]:
+    """Divide rows into (train, validation), in their own order and the same way in every run."""
+    count = validation_count(size, min(VALIDATION_ROWS, len(rows) // 10))
+    if count and count >= len(rows):
+        raise PapoError(f"validation_size={count} leaves none of the {len(rows)} rows to train on; lower it.")
+    draw = random.Random(0).random  # the one method whose sequence Python promises to keep
+    held = set(sorted(range(len(rows)), key=lambda _: draw())[:count])
+    return [row for i, row in enumerate(rows) if i not in held], [row for i, row in enumerate(rows) if i in held]

@@ -1,0 +1,124 @@
+"""`trl-papo train --dry_run`: everything that can be checked before the GPUs are spent."""
+
+import asyncio
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
+
+from trl_papo.algorithms import ALGORITHMS
+from trl_papo.config import PAPOConfig, needs_old_log_probs, process_weight
+from trl_papo.errors import PapoError
+from trl_papo.jobs.reinforce import plan_job
+from trl_papo.models.hub import reading
+from trl_papo.option import Settings
+from trl_papo.preflight import RunPlan, plan_run
+from trl_papo.rollout import find_rollout_mixin
+from trl_papo.tasks import Row
+from trl_papo.training.rewards import RewardFunc, as_replies, process_reward_indices, reads_trajectory, reward_names
+
+# What a reward meets early in a run: nothing, and a reply that breaks off.
+_SAMPLES = ("", "<reasoning>\n2 + 2 is")
+
+
+def _call(reward: Callable[..., Any], name: str, row: Row, tokenizer: PreTrainedTokenizerBase) -> list[float | None]:
+    completions = as_replies(_SAMPLES, row["prompt"])
+    kwargs = {key: [value] * len(_SAMPLES) for key, value in row.items()}
+    kwargs |= {
+        "prompts": kwargs.pop("prompt"),
+        "completion_ids": tokenizer(list(_SAMPLES), add_special_tokens=False).input_ids,
+    }
+    kwargs.pop("completion", None)
+    if reads_trajectory(reward):
+        kwargs["predictions"] = [[text, text] for text in _SAMPLES]
+    ignored = dict.fromkeys(("log_extra", "log_metric"), lambda *_, **__: None)
+    try:
+        scores = reward(completions=completions, trainer_state=TrainerState(), **ignored, **kwargs)
+        scores = asyncio.run(scores) if inspect.iscoroutine(scores) else scores
+        scores = [None if score is None else float(score) for score in scores]
+    except Exception as error:
+        raise PapoError(
+            f"The reward {name!r} failed on the texts {_SAMPLES}: {type(error).__name__}: {error}"
+        ) from error
+    if len(scores) != len(_SAMPLES) or any(math.isinf(score or 0) for score in scores):
+        raise PapoError(
+            f"The reward {name!r} gave {scores} for the texts {_SAMPLES}; give each a finite number or None."
+        )
+    return scores
+
+
+def _reward_lines(
+    rewards: list[RewardFunc], args: PAPOConfig, row: Row, tokenizer: PreTrainedTokenizerBase
+) -> list[str]:
+    names = reward_names(rewards)
+    on_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards) if process_weight(args) else []
+    lines = []
+    for index, (name, reward) in enumerate(zip(names, rewards, strict=True)):
+        if isinstance(reward, str):
+            with reading(reward, "reward model's config"):
+                AutoConfig.from_pretrained(reward, trust_remote_code=args.trust_remote_code)
+        result = "a reward model, not loaded" if isinstance(reward, str) else _call(reward, name, row, tokenizer)
+        lines.append(f"  {name}: {result}" + ("" if index in on_predictions else "  (outcomes only)"))
+    return lines
+
+
+def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
+    batch, group, iterations = args.generation_batch_size, args.num_generations, args.num_iterations
+    micro_batches = args.steps_per_generation * iterations
+    updates = micro_batches / args.gradient_accumulation_steps
+    cycles = args.max_steps / updates if args.max_steps > 0 else args.num_train_epochs * (rows // (batch // group))
+    peers = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
+    scored = iterations * peers if process_weight(args) else 0
+    sampling = plan.sampling
+    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
+    passes = {
+        "rollout": steps,
+        "lookahead": args.lookahead_steps * scored * (args.lookahead_steps > 1),
+        "finishing states": steps
+        * args.sapo_num_completions
+        * ("sapo_num_completions" in ALGORITHMS[args.algorithm].settings),
+        "old policy": micro_batches * needs_old_log_probs(args),
+        "reference policy": micro_batches * (args.beta != 0),
+        "update (each with a backward pass)": micro_batches,
+    }
+    return [
+        "Batch arithmetic",
+        f"  {args.world_size} processes × {args.per_device_train_batch_size} rows × {args.steps_per_generation} steps "
+        f"per generation = {batch} rollouts a cycle = {batch // group} prompts × {group} generations",
+        f"  {iterations} iterations × {args.steps_per_generation} micro-batches / {args.gradient_accumulation_steps} "
+        f"accumulated = {updates:g} updates a cycle",
+        f"  {math.ceil(cycles)} cycles see {math.ceil(cycles) * (batch // group)} prompts, of {rows} training rows",
+        f"  canvas {sampling.max_completion_length}, block {sampling.block_length}; at most {scored} predictions "
+        "scored for each rollout",
+        "",
+        "Forward passes per cycle on each process, at most",
+        *(f"  {count:>5}  {name}" for name, count in passes.items() if count),
+        f"  {sum(passes.values()):>5}  in all",
+    ]
+
+
+def dry_run(settings: Settings, processes: int) -> str:
+    """What the run would do on that many processes, as text."""
+    job = plan_job(settings, config_class=type("PAPOConfig", (PAPOConfig,), {"world_size": processes}))
+    args, row, tokenizer = job.args, job.train_dataset[0], job.tokenizer
+    if args.rollout_mixin is not None:
+        find_rollout_mixin(args.rollout_mixin)
+    plan = plan_run(job.model.path, job.rewards, args, tokenizer, job.train_dataset, job.eval_dataset)
+    (ids,) = plan.tokenize([row["prompt"]])
+    lines = [
+        f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
+        f"Algorithm: {args.algorithm}",
+        "",
+        f"The first prompt, as the model reads it ({len(ids)} tokens)",
+        *(f"  | {line}" for line in tokenizer.decode(ids).split("\n")),
+        "",
+        f"Rewards for the completions {_SAMPLES}",
+        *_reward_lines(job.rewards, args, row, tokenizer),
+        "",
+        *_cost_lines(args, plan, len(job.train_dataset)),
+        "",
+        "The checks passed. No weights were loaded.",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,148 @@
+"""What can be checked and settled before any weights load."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias
+
+from datasets import Dataset, IterableDataset
+from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase
+
+from trl_papo.bridge import setup
+from trl_papo.config import PAPOConfig, process_weight
+from trl_papo.errors import PapoError
+from trl_papo.models import Family, SpecialTokens, family_of, load_tokenizer
+from trl_papo.models.adapters import Model, base_of
+from trl_papo.models.hub import locate
+from trl_papo.models.loading import Checkpoint, keep_4bit_trainable
+from trl_papo.models.prompts import Prompt, tokenize_prompts
+from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
+from trl_papo.runs.folder import RunFolder
+from trl_papo.sampling import SamplingConfig
+from trl_papo.tasks import TaskOptions, resolve_reward
+from trl_papo.training.prompts import check_prompts
+from trl_papo.training.rewards import RewardFunc, process_reward_indices, reward_names
+
+Data: TypeAlias = Dataset | IterableDataset
+
+REFUSED_ARGUMENTS = {
+    "tools": "a canvas is filled in at once, so there is no point at which a tool could be called",
+    "environment_factory": "an environment is driven by tool calls, which a canvas has no point for",
+    "rollout_func": "it returns no trajectory to replay; subclass DiffusionRolloutMixin and set rollout_mixin",
+}
+
+
+def refuse_arguments(**given: object) -> None:
+    for name, reason in REFUSED_ARGUMENTS.items():
+        if given[name]:
+            raise PapoError(f"{name} is not supported: {reason}.")
+
+
+def model_name(model: str | Model) -> str:
+    return os.path.basename(os.path.normpath(model if isinstance(model, str) else model.config.name_or_path or "model"))
+
+
+def is_reward_model(name: str) -> bool:
+    """TRL reads every string as one. Here that is a folder or a hub id; any other is a name or a dotted path."""
+    return os.path.isdir(name) or "/" in name or "-" in name
+
+
+def resolve_rewards(
+    reward_funcs: RewardFunc | Sequence[RewardFunc] | None, options: TaskOptions | None = None
+) -> list[RewardFunc]:
+    """A new list in which built-in names and dotted paths have become callables."""
+    if not reward_funcs:
+        raise PapoError("There is no reward: set reward_funcs, or name a task.")
+    return [
+        resolve_reward(item, options or TaskOptions()) if isinstance(item, str) and not is_reward_model(item) else item
+        for item in ([reward_funcs] if isinstance(reward_funcs, str) or callable(reward_funcs) else reward_funcs)
+    ]
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """What is known of a run before weights load."""
+
+    checkpoint: Checkpoint | None  # None for a model that is already in memory
+    family: Family
+    tokenizer: PreTrainedTokenizerBase
+    special: SpecialTokens
+    sampling: SamplingConfig  # resolved
+    tokenize: Callable[[Sequence[Prompt]], list[list[int]]]
+    data_digest: str | None  # of the training prompts; None for a stream
+
+    def model(self, given: str | Model, args: PAPOConfig, quantization_config: BitsAndBytesConfig | None) -> Model:
+        """Loaded if it was named, and with the ids and the block length that it will be trained with."""
+        options = setup.load_options(args)
+        if quantization_config is not None:
+            if self.checkpoint is None:
+                raise PapoError("quantization_config cannot apply to a model that is loaded; pass it to load_model.")
+            if options.setdefault("quantization_config", quantization_config) is not quantization_config:
+                raise PapoError("quantization_config is set both as an argument and in model_init_kwargs; keep one.")
+        model = given if self.checkpoint is None else self.checkpoint.load(**options)
+        keep_4bit_trainable(model)
+        if getattr(base := base_of(model), "generation_config", None) is None:
+            base.generation_config = GenerationConfig()  # TRL writes to it
+        remember_special_tokens(base, self.tokenizer)
+        setup.prepare_base(model, self.special.mask, self.sampling.block_length or 0)
+        return model
+
+
+def plan_run(
+    model: str | Model,
+    rewards: list[RewardFunc],
+    args: PAPOConfig,
+    tokenizer: PreTrainedTokenizerBase | None,
+    train_dataset: Data | None,
+    eval_dataset: Data | dict[str, Data] | None,
+) -> RunPlan:
+    RunFolder(Path(args.output_dir)).check_writable()
+    if args.reward_weights is not None and len(args.reward_weights) != len(rewards):
+        raise PapoError(f"reward_weights has {len(args.reward_weights)} entries for {len(rewards)} rewards.")
+    if not process_reward_indices(rewards, reward_names(rewards), args.outcome_only_rewards) and process_weight(args):
+        warnings.warn(
+            "Every reward scores outcomes only, so there are no process rewards. If that is meant, set "
+            "process_reward_weight to 0.",
+            stacklevel=3,
+        )
+    if tokenizer is not None and not isinstance(tokenizer, PreTrainedTokenizerBase):
+        raise PapoError(f"processing_class must be a tokenizer, not a {type(tokenizer).__name__}.")
+    checkpoint = None
+    if isinstance(model, str):
+        RunFolder.open(locate(model)).check_one_model()
+        checkpoint = Checkpoint.open(model, **(args.model_init_kwargs or {}))
+        family, tokenizer = checkpoint.family, tokenizer or checkpoint.tokenizer()
+        special = checkpoint.special_tokens(tokenizer, args.mask_token_id)
+    else:
+        family, tokenizer = family_of(model.config), tokenizer or load_tokenizer(model.config.name_or_path)
+        family.check(base_of(model))
+        generation = getattr(base_of(model), "generation_config", None)
+        special = find_special_tokens(model.config, generation, tokenizer, args.mask_token_id)
+    sampling = SamplingConfig.shared_with(args).resolved(family)
+    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps
+    if args.process_reward_start_step >= (steps or 0):
+        raise PapoError(
+            f"process_reward_start_step={args.process_reward_start_step} is past the last of "
+            f"{steps} denoising steps, so every process reward would be zero; lower it."
+        )
+
+    if not isinstance(train_dataset, Dataset | IterableDataset):
+        raise PapoError(f"train_dataset must be a Dataset or an IterableDataset, not {type(train_dataset).__name__}.")
+    prompts = args.generation_batch_size // args.num_generations
+    rows = len(train_dataset) if isinstance(train_dataset, Dataset) else len(list(train_dataset.take(prompts)))
+    if rows < prompts:
+        raise PapoError(
+            f"train_dataset has {rows} rows, and one rollout cycle takes {prompts} prompts (generation_batch_size="
+            f"{args.generation_batch_size} / num_generations={args.num_generations}). Add rows or shrink the batch."
+        )
+    tokenize = partial(
+        tokenize_prompts, tokenizer=tokenizer, family=family, special=special, template_kwargs=args.chat_template_kwargs
+    )
+    check = partial(check_prompts, tokenize=tokenize, family=family, canvas=sampling.max_completion_length)
+    for dataset in eval_dataset.values() if isinstance(eval_dataset, dict) else [eval_dataset]:
+        if dataset is not None:
+            check(dataset, "eval_dataset")
+    return RunPlan(checkpoint, family, tokenizer, special, sampling, tokenize, check(train_dataset, "train_dataset"))

@@ -1,0 +1,108 @@
+"""Records a run for `trl-papo report`: what it starts from, its log, and a few rollouts of some cycles."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from datasets import Dataset, IterableDataset
+from torch import Tensor
+from transformers import PreTrainedTokenizerBase, TrainerCallback, TrainerState, TrainingArguments
+
+from trl_papo.data.record import Row
+from trl_papo.models.adapters import Model
+from trl_papo.models.tokens import token_texts
+from trl_papo.runs.origin import Origin
+from trl_papo.runs.records import RunRecorder
+from trl_papo.runs.samples import MAX_GROUPS, MAX_ROLLOUTS, CycleSample, Draw, GroupSample, RolloutSample
+from trl_papo.sampling import Trajectory
+from trl_papo.training.cycle import Findings
+
+
+def origin_of(model: Model, sources: Sequence[str], dataset: Dataset | IterableDataset, **settings: object) -> Origin:
+    """`sources` are the places that the model was read from, where those are known."""
+    adapter = getattr(model, "peft_config", {}).get("default")
+    own = {
+        "model_name_or_path": model.config.name_or_path,
+        "starting_adapter": sources[0] if len(sources) > 1 else None,
+        "lora_r": getattr(adapter, "r", None),
+        "lora_alpha": getattr(adapter, "lora_alpha", None),
+        "peft_config": adapter and adapter.to_dict(),
+        "quantization_config": model.config.to_dict().get("quantization_config"),
+        "dataset_name": dataset.info.dataset_name,
+        "train_rows": len(dataset) if isinstance(dataset, Dataset) else None,
+    }
+    return Origin(list(sources) or [model.config.name_or_path], settings=own | settings)
+
+
+class Recording(TrainerCallback):
+    def __init__(self, args: TrainingArguments, origin: Origin) -> None:
+        self._recorder = RunRecorder(args.output_dir) if args.process_index == 0 else None
+        self._origin = origin
+
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        if self._recorder is not None:
+            settings = {**args.to_dict(), "num_processes": args.world_size, **self._origin.settings}
+            self._recorder.start(settings, state.global_step, self._origin.config)
+
+    def on_log(
+        self, args: TrainingArguments, state: TrainerState, *_: object, logs: dict[str, float], **__: object
+    ) -> None:
+        if self._recorder is not None:
+            self._recorder.log(state.global_step, logs)
+
+    def sample(self, step: int, cycle: "ShownCycle") -> None:
+        if self._recorder is not None and self._recorder.wants_sample(step):
+            self._recorder.add_sample(cycle.sample(step))
+
+
+@dataclass(frozen=True)
+class ShownCycle:
+    """The main process's rollouts, whose rows are the batch's first."""
+
+    rows: Sequence[Row]
+    trajectory: Trajectory
+    rewards: Tensor  # (all rows,)
+    findings: Findings
+    group_size: int
+    tokenizer: PreTrainedTokenizerBase
+
+    def sample(self, step: int) -> CycleSample:
+        groups = [self._group(first) for first in range(0, len(self.rows), self.group_size)[:MAX_GROUPS]]
+        rollouts = [rollout for group in groups for rollout in group.rollouts]
+        used = list({token for each in rollouts for tokens in (each.tokens, *each.predictions) for token in tokens})
+        entropies, drawn = self.findings.entropies[:, :-1], self.findings.drawn_steps
+        drawn = torch.zeros(0, dtype=torch.long) if drawn is None else drawn.flatten()
+        return CycleSample(
+            step=step,
+            entropy_by_step=entropies.nanmean(dim=0).tolist(),
+            draws_by_step=drawn.bincount(minlength=entropies.shape[1])[: entropies.shape[1]].tolist(),
+            groups=groups,
+            vocabulary=dict(zip(used, token_texts(self.tokenizer, used), strict=True)),
+        )
+
+    def _group(self, first: int) -> GroupSample:
+        if not isinstance(prompt := self.rows[first]["prompt"], str):  # a chat is shown as it was rendered
+            prompt = self.tokenizer.decode(self.trajectory.prompt_ids[first][self.trajectory.prompt_mask[first]])
+        rows = range(first, min(first + self.group_size, len(self.rows)))[:MAX_ROLLOUTS]
+        return GroupSample(prompt, [self._rollout(row) for row in rows])
+
+    def _rollout(self, row: int) -> RolloutSample:
+        trajectory, length, found = self.trajectory, self.trajectory.max_completion_length, self.findings
+        steps = torch.arange(int(trajectory.steps[row]), device=trajectory.tokens.device)
+        draws = []
+        if found.drawn_steps is not None:
+            drawn = found.drawn_steps[row].tolist()
+            rewards = [None] * len(drawn) if found.process_rewards is None else found.process_rewards[row].tolist()
+            parts = zip(drawn, rewards, found.advantages[row].tolist(), strict=True)
+            draws = [Draw(*part) for part in parts if part[0] < len(steps)]
+        ids = trajectory.completion_ids[row]
+        return RolloutSample(
+            completion=self.tokenizer.decode(ids, skip_special_tokens=True),
+            reward=float(self.rewards[row]),
+            length=len(ids),
+            tokens=trajectory.tokens[row, :length].tolist(),
+            commit_step=trajectory.commit_step[row, :length].clamp(max=len(steps)).tolist(),
+            predictions=trajectory.prediction(torch.full_like(steps, row), steps)[:, :length].tolist(),
+            entropy=trajectory.entropy[row, : len(steps), :length].tolist(),
+            draws=draws,
+        )

@@ -1,0 +1,13 @@
+"""What a run starts from, for its records and its model card."""
+
+from dataclasses import dataclass, field
+
+from trl_papo.option import Settings
+
+
+@dataclass
+class Origin:
+    models: list[str]  # folders or hub ids: the adapter that is continued, if any, and then the base
+    data: str | None = None  # a hub id, a file or "generated"; None for rows that a script made
+    settings: Settings = field(default_factory=dict)  # what the training arguments do not say
+    config: Settings | None = None  # for a command, the settings that start the same run again

@@ -1,0 +1,124 @@
+"""An evaluation's folder: completions, results, and what they were made from. docs/evaluation.md gives the format."""
+
+import json
+import os
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+
+from trl_papo import __version__
+from trl_papo.data.record import Row
+from trl_papo.disk import locked, write_atomically
+from trl_papo.errors import PapoError
+from trl_papo.runs.folder import RESULTS_FILE
+from trl_papo.runs.storage import JsonObject, parse_versioned
+
+FORMAT_VERSION = 1
+INPUTS_FILE = "inputs.json"
+_LIBRARIES = ("torch", "transformers", "peft", "trl", "math-verify")
+
+Result = JsonObject
+
+
+class Store:
+    """Only the main process has one."""
+
+    def __init__(self, folder: Path, task: str) -> None:
+        self.folder, self.task = folder, task
+        self.settings: JsonObject = {}
+        self.versions = {"trl-papo": __version__, **{name: version(name) for name in _LIBRARIES}}
+        self.results: list[Result] = []
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._writing():
+            self.folder.mkdir(parents=True, exist_ok=True)
+        with locked(self.folder, f"Another eval is writing to {self.folder}; wait, or set output_dir."):
+            yield
+
+    def begin(self, settings: JsonObject, free: Collection[str], digests: dict[str, str]) -> None:
+        """Take over what the folder holds, if it was made in the same way. The settings in `free` may differ."""
+        results_path, inputs_path = self.folder / RESULTS_FILE, self.folder / INPUTS_FILE
+        stored, inputs = (
+            parse_versioned(path.read_bytes(), path) if path.exists() else {} for path in (results_path, inputs_path)
+        )
+        self.settings = settings
+        if stored.get("results") or any(path.stat().st_size for path in self.folder.glob("*.jsonl")):
+            if not stored.keys() >= {"settings", "versions", "results"} or "digests" not in inputs:
+                raise self._mixing(f"files with no whole {RESULTS_FILE} and {INPUTS_FILE} to say how they were made")
+            for name, value in settings.items():
+                if name not in free and (before := stored["settings"].get(name)) != value:
+                    raise self._mixing(f"completions made with {name}={before!r}, and this run has {value!r}")
+            for name, digest in digests.items():
+                if inputs["digests"].get(name, digest) != digest:
+                    raise self._mixing(f"completions made with other {name}")
+            if changed := [name for name, now in self.versions.items() if stored["versions"].get(name) != now]:
+                warnings.warn(f"{self.folder} was begun with other versions of {', '.join(changed)}.", stacklevel=2)
+            self.results = [] if changed else stored["results"]  # the graders may have changed
+            digests = inputs["digests"] | digests
+            self.settings = settings | {"lengths": stored["settings"]["lengths"] | settings["lengths"]}
+        self._write(INPUTS_FILE, digests=digests)
+        self._write_results()
+
+    def completions(self, name: str, rows: list[Row]) -> list[Row]:
+        """The saved lines, which are the first of `rows`. A last line that a kill has torn is cut off."""
+        path = self.folder / name
+        content = path.read_bytes() if path.exists() else b""
+        if (whole := content.rfind(b"\n") + 1) < len(content):
+            with self._writing():
+                os.truncate(path, whole)
+        lines = []
+        for number, text in enumerate(content[:whole].splitlines()):
+            try:
+                line = json.loads(text)
+                if {name: line[name] for name in rows[number]} != rows[number]:
+                    raise ValueError("it is another row")
+                if not line.keys() >= {"completion", "completion_length", "forward_passes"}:
+                    raise ValueError("a column is missing")
+            except (ValueError, LookupError, TypeError) as error:
+                raise PapoError(
+                    f"{path}, line {number + 1} is not as eval wrote it; delete that line and all after it."
+                ) from error
+            lines.append(line)
+        return lines
+
+    def append(self, name: str, lines: list[Row]) -> None:
+        with self._writing(), (self.folder / name).open("a", encoding="utf-8") as file:
+            file.writelines(json.dumps(line) + "\n" for line in lines)
+
+    def graded(self, key: Result) -> Result | None:
+        """The stored result that has these fields."""
+        return next((result for result in self.results if key.items() <= result.items()), None)
+
+    def record(self, result: Result) -> None:
+        """A length has one test result, so a newly chosen checkpoint's replaces the one before."""
+        names = ("split", "length") if result["split"] == "test" else ("split", "length", "model")
+        self.results = [other for other in self.results if any(other[name] != result[name] for name in names)]
+        self.results = sorted([*self.results, result], key=table_order)
+        self._write_results()
+
+    def _write_results(self) -> None:
+        self._write(RESULTS_FILE, task=self.task, settings=self.settings, versions=self.versions, results=self.results)
+
+    def _write(self, name: str, **content: object) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
+        with self._writing():
+            write_atomically(self.folder / name, text.encode() + b"\n")
+
+    def _mixing(self, found: str) -> PapoError:
+        return PapoError(f"{self.folder} holds {found}. Set another output_dir, or move that folder away.")
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise PapoError(
+                f"Cannot write to {self.folder}: {error.strerror}. Mend that and run this again, or set output_dir."
+            ) from error
+
+
+def table_order(result: Result) -> tuple[bool, int, int]:
+    return result["split"] == "test", result["length"], result["step"] or 0

@@ -1,0 +1,70 @@
+"""The trainer of `trl-papo sft`. `training/sft.py` has its batches and its loss."""
+
+from functools import partial
+
+from datasets import Dataset
+from peft import PeftConfig, get_peft_model
+from torch import Tensor, nn
+from transformers import PreTrainedTokenizerBase, set_seed
+
+from trl_papo.bridge.precision import keep_updates_from_rounding_away
+from trl_papo.bridge.run_trainer import RunTrainer
+from trl_papo.bridge.setup import check_trainable, prepare_base
+from trl_papo.errors import PapoError
+from trl_papo.models import family_of
+from trl_papo.models.adapters import base_of, new_adapter_config, save_block_length_too
+from trl_papo.models.loading import Checkpoint
+from trl_papo.models.policy import Policy
+from trl_papo.option import Settings
+from trl_papo.report.recording import Recording, origin_of
+from trl_papo.training.sft import MaskedSFTConfig, collate, masked_loss, masked_states
+
+
+class MaskedSFTTrainer(RunTrainer):
+    loss_is_scaled_for_ga = False
+    _tag_names = ["trl", "sft", "trl-papo"]
+    _name = "masked supervised fine-tuning"
+    _paper: dict[str, str] = {}
+
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        tokenizer: PreTrainedTokenizerBase,
+        args: MaskedSFTConfig,
+        train_dataset: Dataset,
+        eval_dataset: Dataset | None,
+        peft_config: PeftConfig | None,
+        load_options: Settings,
+    ) -> None:
+        if args.n_gpu > 1:  # `Trainer` would use DataParallel, whose replicas a routed forward pass does not reach
+            raise PapoError(
+                f"One process sees {args.n_gpu} GPUs. Start the script with `accelerate launch`, or choose one GPU "
+                "with CUDA_VISIBLE_DEVICES."
+            )
+        set_seed(args.seed)
+        special = checkpoint.special_tokens(tokenizer, args.mask_token_id)
+        model = checkpoint.load(**load_options)
+        base = base_of(model)
+        family = family_of(base.config)
+        block_length = family.block_length(args.block_length, args.max_length)
+        prepare_base(model, special.mask, block_length)
+        if (peft_config := new_adapter_config(model, peft_config)) is not None:
+            model = save_block_length_too(get_peft_model(model, peft_config))
+        check_trainable(model)
+        self._policy = Policy(base, family, special.mask, block_length)
+        overhang = (block_length - 1) * family.block_causal  # so that a response's last block is whole
+        batched = partial(collate, special=special, least=args.max_completion_length or 0, overhang=overhang)
+        super().__init__(model, args, batched, train_dataset, eval_dataset, tokenizer)
+        set_seed(args.seed + args.process_index)  # processes mask differently
+        keep_updates_from_rounding_away(model, self.accelerator)
+        self.label_names = ["labels"]
+        self.origin = origin_of(model, checkpoint.sources, train_dataset)
+        self.add_callback(Recording(args, self.origin))
+
+    def compute_loss(
+        self, model: nn.Module, inputs: dict[str, Tensor], return_outputs: bool = False, **_: object
+    ) -> Tensor | tuple[Tensor, dict[str, Tensor]]:
+        states, rates = masked_states(inputs, self._policy)
+        log_probs, _entropy = model(papo_pass=partial(self._policy.log_probs, states))
+        loss = self._watched(masked_loss(log_probs, rates))
+        return (loss, {}) if return_outputs else loss
