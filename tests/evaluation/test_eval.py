@@ -139,7 +139,7 @@ def test_results_made_in_another_way_are_not_mixed(settings, llada, change, mess
 
 
 def test_two_evaluations_cannot_write_to_one_folder(settings, capsys):
-    with Store(settings["output_dir"], "gsm8k").locked():
+    with Store(settings["output_dir"], "gsm8k").held():
         assert run("eval", **settings) == 2
     assert "Another eval" in capsys.readouterr().err
 

@@ -154,8 +154,8 @@ class RunFolder:
     def make_room_for_model(self, models: Iterable[str], is_adapter: bool) -> None:
         """An adapter and whole weights cannot share a folder: it would open as the adapter, whichever came last."""
         if self._matching(_WEIGHTS if is_adapter else ADAPTER):
-            self.check_apart_from(models, self._all())
-            self._set_aside(self._all(), "another kind of model", [])
+            self.check_apart_from(models)
+            self._set_aside([*self._model_and_tokenizer(), *self.evaluations], "another kind of model", [])
 
     def _holds_work(self) -> bool:
         """Not the records of a start that failed before it logged anything, nor results that wait for their run."""
