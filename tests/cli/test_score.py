@@ -9,8 +9,6 @@ from tests.tasks.examples import ROWS, reply, task, write_rows
 from trl_papo.cli.main import main
 from trl_papo.errors import PapoError
 
-CASES = SHARED / "cases" / "grading.jsonl"
-
 
 @pytest.fixture
 def score(capsys):
@@ -100,12 +98,15 @@ def test_the_paper_protocol_reproduces_the_published_accuracy(score, name, lengt
 
 @needs_shared
 @pytest.mark.parametrize("name", [*ROWS, "mbpp"])
-def test_every_reference_case_gives_its_stated_values(score, tmp_path, name):
+@pytest.mark.parametrize("file", ["grading.jsonl", "grading-more.jsonl"])
+def test_every_reference_case_gives_its_stated_values(score, tmp_path, name, file):
     try:
         task(name).check_ready()
     except PapoError as error:
         pytest.skip(str(error))
-    cases = [case for case in map(json.loads, CASES.read_bytes().splitlines()) if case["task"] == name]
+    lines = (SHARED / "cases" / file).read_bytes().splitlines()
+    if not (cases := [case for case in map(json.loads, lines) if case["task"] == name]):
+        pytest.skip("the file has no case of this task")
     result = score(write_rows(tmp_path / "cases.jsonl", [case["row"] for case in cases]), name)
     for case, verified, reward in zip(cases, result["verified"]["scores"], result["rewards"], strict=True):
         assert (verified, reward) == pytest.approx((case["verified"], case.get("reward", reward))), case["why"]

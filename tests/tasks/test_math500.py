@@ -15,6 +15,7 @@ from trl_papo.grading.math_pool import POOL
         ("\\boxed{\\frac12}" + reply("see above"), 0.75, 2),
         ("So \\boxed{\\frac{1}{3}}", 0.5, 0),
         ("<answer>\\boxed{\\frac{1}{2}", 0.25, 0),
+        ("\\boxed{0.5}" + reply("3"), 0.75, 0),
     ],
 )
 def test_the_format_reward_is_tiered_and_correctness_needs_a_box(completion, form, correctness):

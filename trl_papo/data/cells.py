@@ -2,12 +2,16 @@
 
 import ast
 import json
+import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from trl_papo.data import Record, find_column
 from trl_papo.errors import PapoError
+from trl_papo.terminal import printable
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -69,3 +73,21 @@ def as_list(value: object) -> list[object]:
 
 def has_value(record: Record, column: str) -> bool:
     return has_column(record, column) and not is_blank(record.values[column_name(record, column)])
+
+
+def read_all(records: Sequence[Record], read: Callable[[Record], T], mendable: bool = True) -> dict[int, T]:
+    """What `read` makes of each record, by its place.
+
+    Nobody can mend the hub's copy, so there one bad row, or one in a hundred, is left out with a warning.
+    """
+    rows, faults = {}, []
+    for index, record in enumerate(records):
+        try:
+            rows[index] = read(record)
+        except PapoError as error:
+            faults.append(error)
+            if mendable or len(faults) > max(1, len(records) / 100) or len(faults) == len(records):
+                raise faults[0] from faults[0].__cause__
+    for fault in faults:
+        logger.warning("Left out of training: %s", printable(str(fault)))
+    return rows

@@ -2,7 +2,7 @@
 
 import random
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, TypeVar
 
 from trl_papo.data.record import Record
@@ -36,11 +36,22 @@ def validation_count(size: int | None, default: int) -> int:
     return default if size is None else size
 
 
-def hold_out(rows: Sequence[T], size: int | None = None) -> tuple[list[T], list[T]]:
-    """Divide rows into (train, validation), in their own order and the same way in every run."""
-    count = validation_count(size, min(VALIDATION_ROWS, len(rows) // 10))
-    if count and count >= len(rows):
-        raise PapoError(f"validation_size={count} leaves none of the {len(rows)} rows to train on; lower it.")
+def hold_out(rows: Sequence[T], size: int | None = None, key: Callable[[T], object] = repr) -> tuple[list[T], list[T]]:
+    """Divide rows into (train, validation), in their own order and the same way in every run.
+
+    Rows with the same `key` are one problem. A problem that is held out is validated on once, and never trained on.
+    """
+    keys = list(map(key, rows))
+    problems = dict(zip(reversed(keys), reversed(range(len(rows))), strict=True))  # each one's first row
+    count = validation_count(size, min(VALIDATION_ROWS, len(problems) // 10))
+    if count and count >= len(problems):
+        raise PapoError(f"validation_size={count} leaves none of the {len(problems)} problems to train on; lower it.")
     draw = random.Random(0).random  # the one method whose sequence Python promises to keep
-    held = set(sorted(range(len(rows)), key=lambda _: draw())[:count])
-    return [row for i, row in enumerate(rows) if i not in held], [row for i, row in enumerate(rows) if i in held]
+    held = sorted(sorted(sorted(problems.values()), key=lambda _: draw())[:count])
+    held_keys = {keys[index] for index in held}
+    return [row for row, own in zip(rows, keys, strict=True) if own not in held_keys], [rows[index] for index in held]
+
+
+def problem_key(prompt: object) -> str:
+    """Prompts that differ only in their spacing are the same problem."""
+    return " ".join(re.sub(r"\\[nrt]", " ", repr(prompt)).split())

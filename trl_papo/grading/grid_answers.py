@@ -2,7 +2,8 @@
 
 import re
 
-from trl_papo.grading.replies import CLOSE, OPEN, last_answer
+from trl_papo.grading.final import tagged_answer
+from trl_papo.grading.replies import CLOSE, OPEN
 
 _FENCED = re.compile(r"```[a-z]*([0-9\s]+)```")
 _DIGITS = re.compile(r"[0-9]+")
@@ -24,7 +25,7 @@ def published_answer(text: str, cells: int) -> str:
 
 def final_grid(text: str, cells: int) -> str:
     """The digits of the final answer, however they are laid out, and however many there are."""
-    answer = last_answer(text) or ""
+    answer = tagged_answer(text) or ""
     if not answer.strip():
         answer = published_answer(text, cells)
     if len(whole := set(_whole_grids(answer, cells))) == 1:

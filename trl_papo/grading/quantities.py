@@ -1,66 +1,37 @@
-"""Reads the one value that a reply gives as its answer, such as `$70,000.00` or `\\frac{1}{2} cup`."""
+"""The one number that a reply gives as its answer, such as `$70,000.00` or `2 1/2 cups`."""
 
 import re
 from fractions import Fraction
 
-from trl_papo.grading.replies import OPEN, boxes, first_answer, last_answer, last_box
+from trl_papo.grading.final import final_answer
+from trl_papo.grading.replies import boxes, first_answer
+from trl_papo.grading.statements import plain, read_statement
 
-_MAX_LENGTH = 1000  # far above any answer; it bounds the digits that become an integer
-
-# Each pair is a pattern and its plain spelling, applied in order.
-_SPELLINGS = [
-    (re.compile(pattern), plain)
-    for pattern, plain in [
-        (r"\{,\}|,\\!\s?", ","),
-        (r"\\[,;:! ]|[~\u00a0\u2009\u202f]", " "),
-        (r"\\?[$€£¥₹]", ""),
-        ("[\u2212\u2013]", "-"),
-        (r"\\[dt]?frac\{(-?[0-9]+)\}\{([0-9]+)\}", r" \1/\2"),
-        (r"- (?=[0-9]+/)", "-"),
-        (r"(?<=[a-z}])\^\{?[23]\}?|\^\{?\\circ\}?", ""),  # the power of a unit, and degrees
-    ]
-]
-_NUMBER = re.compile(
-    r"(?P<sign>(?<![\w-])-)?"
-    r"(?P<digits>(?:[0-9]{1,3}(?:[, ][0-9]{3})+(?![0-9])|[0-9]+)(?:\.[0-9]+)?|(?<![\w.])\.[0-9]+)"
-    r"(?: ?/ ?(?P<divisor>[0-9]+))?"
+_QUANTITY = re.compile(
+    r"\(?(?P<sign>[-+]?) ?"
+    r"(?:(?P<whole>[0-9]+) ?(?=\\frac| [0-9]+/))?"  # of a mixed number
+    r"(?:\\frac\{?(?P<top>(?<=\{)-?[0-9]+|[0-9])\}?\{?(?P<bottom>[0-9]+)\}?"
+    r"| ?(?P<digits>(?:[0-9]{1,3}(?:,[0-9]{3})+|[0-9]+)(?:\.[0-9]+)?|\.[0-9]+)(?: ?/ ?(?P<divisor>[0-9]+)|:00)?)"
+    r"(?: \\cdot 10\^\{(?P<power>[0-9]{1,2})\})?"
+    r" ?(?:(?P<scale>[kKMB])|[%!]|[A-Za-z]{1,4}(?:\^\{?[23]\}?)?(?:/[a-z]*)?)? ?[()]?"  # a unit
 )
-_CHANGES_THE_VALUE = re.compile(r"\\(?:sqrt|pi|pm|[dt]?frac|log|ln|ne|neq|[lg]eq?|[lg]t)(?![a-z])|[√π±≠≤≥^]|[0-9][²³]")
+_POWERS = {"k": 3, "K": 3, "M": 6, "B": 9}
 _PLAIN_NUMBER = re.compile(r"-?[0-9]+\.?[0-9]*")
-_ARITHMETIC = re.compile(r"[0-9] *(?:[-+*×÷x]|\\times|\\cdot|\\div) *[0-9]")
 
 
-def read_quantity(answer: str) -> Fraction | None:
-    """The value after the last `=`. None when there is no number, or several that differ."""
-    answer = answer.rpartition("=")[2].strip()
-    if len(answer) > _MAX_LENGTH:
+def _number(value: str) -> Fraction | None:
+    if (found := _QUANTITY.fullmatch(value)) is None or not (divisor := int(found["bottom"] or found["divisor"] or 1)):
         return None
-    for pattern, plain in _SPELLINGS:
-        answer = pattern.sub(plain, answer)
-    if _CHANGES_THE_VALUE.search(answer) or _ARITHMETIC.search(answer):
-        return None
-    values = set()
-    for number in _NUMBER.finditer(answer):
-        divisor = int(number["divisor"] or 1)
-        if divisor == 0:
-            return None
-        value = Fraction(number["digits"].replace(",", "").replace(" ", "")) / divisor
-        values.add(-value if number["sign"] else value)
-    return values.pop() if len(values) == 1 else None
+    size = int(found["whole"] or 0) + Fraction(found["top"] or found["digits"].replace(",", "")) / divisor
+    size *= 10 ** (int(found["power"] or 0) + _POWERS.get(found["scale"], 0))
+    return -size if found["sign"] == "-" else size
 
 
-def final_value(text: str) -> Fraction | None:
-    """The value in the last answer tags, else in the last box, else of a reply that is only a number."""
-    tagged = last_answer(text)
-    if tagged is None and OPEN in text:
-        tagged = text.rpartition(OPEN)[2]
-    if tagged is not None and any(character.isdigit() for character in tagged):
-        return read_quantity(last_box(tagged) or tagged)
-    if (box := last_box(text)) is not None:
-        return read_quantity(box)
-    if "####" in text:
-        return read_quantity(text.rpartition("####")[2])
-    return read_quantity(text) if len(text.split()) == 1 else None
+def final_value(reply: str) -> Fraction | None:
+    """The final answer's value after any `=`. None where it has no number, or several that differ."""
+    stated = read_statement(plain(final_answer(reply).text).rpartition("=")[2]).values
+    numbers = {_number(value) for value in stated if re.search(r"[\d\\]", value)}
+    return numbers.pop() if len(numbers) == 1 else None
 
 
 def paper_value(text: str) -> float | None:

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from trl_papo.data import Record
+from trl_papo.data.cells import read_all
 from trl_papo.data.record import Row
-from trl_papo.data.splits import Split, hold_out
+from trl_papo.data.splits import Split, hold_out, problem_key
 from trl_papo.errors import PapoError
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import Messages, as_messages, fill_template
-from trl_papo.tasks.sources import GENERATED, Source, load_records
+from trl_papo.tasks.sources import GENERATED, Source, is_mendable, load_records
 
 Reward = Callable[..., Sequence[float | None]]
 
@@ -52,11 +53,11 @@ class Task(ABC):
 
     @cached_property
     def _training_rows(self) -> list[Row]:
-        return [self.read_row(record) for record in self.records("train")]
+        return list(read_all(self.records("train"), self.read_row, is_mendable(self.options)).values())
 
     def training_part(self, rows: Sequence[Row], split: Split) -> list[Row]:
         """The train or the validation part of `rows`."""
-        train, validation = hold_out(rows, self.options.validation_size)
+        train, validation = hold_out(rows, self.options.validation_size, self.problem)
         return [dict(row) for row in (train if split == "train" else validation)]
 
     def records(self, split: Split) -> list[Record]:
@@ -76,6 +77,10 @@ class Task(ABC):
     def prompt(self, row: Row) -> Messages | str:
         text = fill_template(self.options.prompt_template or self.template, row)
         return as_messages(text, self.options.system_prompt)
+
+    def problem(self, row: Row) -> object:
+        """Equal for rows that ask the same, so that none is both trained and validated on."""
+        return problem_key(self.prompt(row))
 
     @abstractmethod
     def read_row(self, record: Record) -> Row:

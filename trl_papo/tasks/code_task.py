@@ -9,7 +9,7 @@ from trl_papo.data.cells import as_text, has_column
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.grading.code import extract_code, is_attempt, parse_python
+from trl_papo.grading.code import extract_code, parse_python
 from trl_papo.grading.replies import Completion
 from trl_papo.grading.sandbox.runner import Candidate, CodeRunner
 from trl_papo.tasks.base import Grade, Reward, Task
@@ -57,8 +57,7 @@ class CodeTask(Task):
         return [Grade(float(share == 1), float(share == 1)) for share in self.shares(rows, completions)]
 
     def parse_answer(self, completion: str) -> str | None:
-        code = extract_code(completion)
-        return code if is_attempt(code) else None
+        return extract_code(completion) or None
 
 
 class CodeBenchmark(CodeTask):

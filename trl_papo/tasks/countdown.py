@@ -12,7 +12,14 @@ from trl_papo.data.cells import read_cell
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.grading.arithmetic import MAX_NUMBERS, OPERATIONS, evaluate, expression_score, find_expression
+from trl_papo.grading.arithmetic import (
+    MAX_NUMBERS,
+    OPERATIONS,
+    evaluate,
+    expression_score,
+    final_expression,
+    paper_expression,
+)
 from trl_papo.grading.replies import Completion, reply_text
 from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.prompts import reply_format
@@ -25,10 +32,8 @@ GENERATED_TEST_ROWS = 256
 def countdown_reward(
     completions: Sequence[Completion], nums: Sequence[Sequence[int]], target: Sequence[int], **kwargs: object
 ) -> list[float]:
-    return [
-        expression_score(reply_text(text), given, goal)
-        for text, given, goal in zip(completions, nums, target, strict=True)
-    ]
+    expressions = (final_expression(reply_text(completion)) for completion in completions)
+    return [expression_score(*each) for each in zip(expressions, nums, target, strict=True)]
 
 
 def _reachable(nums: tuple[int, ...], operators: str) -> set[tuple[int, int]]:
@@ -152,11 +157,15 @@ class Countdown(Task):
         return [countdown_reward]
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
-        return [
-            Grade(*(float(expression_score(text, row["nums"], row["target"]) == 1) for text in (raw, reply_text(raw))))
-            for row, raw in zip(rows, completions, strict=True)
-        ]
+        grades = []
+        for row, raw in zip(rows, completions, strict=True):
+            found = paper_expression(raw), final_expression(reply_text(raw))
+            grades.append(Grade(*(float(expression_score(each, row["nums"], row["target"]) == 1) for each in found)))
+        return grades
+
+    def problem(self, row: Row) -> str:
+        return f"{sorted(row['nums'])} {row['target']}"
 
     def parse_answer(self, completion: str) -> str | None:
-        expression = find_expression(reply_text(completion))
+        expression = final_expression(reply_text(completion))
         return None if expression is None or evaluate(expression) is None else "".join(expression.split())

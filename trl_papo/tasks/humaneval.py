@@ -7,9 +7,10 @@ from trl_papo.data import Record
 from trl_papo.data.cells import as_text, read_cell
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
-from trl_papo.grading.code import extract_code, in_candidate_scope, parse_python
+from trl_papo.grading.code import extract_code, parse_python
 from trl_papo.grading.replies import Completion
 from trl_papo.grading.sandbox.runner import Candidate
+from trl_papo.grading.suites import in_candidate_scope
 from trl_papo.tasks.code_task import REPLY_FORMAT, CodeBenchmark, as_python
 from trl_papo.tasks.sources import HubSource
 

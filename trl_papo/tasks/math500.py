@@ -1,25 +1,20 @@
 """MATH500: competition problems whose answer is a LaTeX expression."""
 
-import logging
 import re
 from collections.abc import Sequence
 from decimal import Decimal
 
 from trl_papo.data import Record, find_column, parse_number
-from trl_papo.data.cells import as_text, has_column, is_blank, read_cell
+from trl_papo.data.cells import as_text, has_value, is_blank, read_cell
 from trl_papo.data.record import Row
-from trl_papo.data.splits import Split
-from trl_papo.errors import PapoError
+from trl_papo.grading.final import MAX_LENGTH, final_answer
 from trl_papo.grading.latex import normalise
-from trl_papo.grading.math_answers import MAX_ANSWER, final_answer, in_box, text_to_verify, verify_answers
+from trl_papo.grading.math_answers import verify_answers
 from trl_papo.grading.replies import Completion, last_answer, last_box, reply_text
 from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.prompts import reply_format
 from trl_papo.tasks.sources import HubSource
 
-logger = logging.getLogger(__name__)
-
-_TRAINING_SET = HubSource("ankner/math-500")
 _SPREADSHEET_NUMBER = re.compile(
     r"-?(?:[0-9]+\.0+|[0-9.]+(?:E[+-]?|e[+-](?=[0-9]{2}))[0-9]+|[0-9]{1,3}(?:\s[0-9]{3})+)"
 )
@@ -36,8 +31,8 @@ def _reference(value: object) -> str:
         answer = box.strip()
     if len(answer) > 2 and answer[0] == answer[-1] == "$" and "$" not in answer.strip("$"):
         answer = answer.strip("$").strip()
-    if not normalise(answer) or len(answer) > MAX_ANSWER:
-        raise ValueError(f"the answer must have 1 to {MAX_ANSWER} characters")
+    if not normalise(answer) or len(answer) > MAX_LENGTH:
+        raise ValueError(f"the answer must have 1 to {MAX_LENGTH} characters")
     if re.search(r"[\x00-\x09\x0b-\x1f]", answer):
         raise ValueError("it has a control character; in JSON, write each backslash twice")
     unescaped = re.sub(r"\\.", "", answer)
@@ -68,40 +63,26 @@ def boxed_format(completions: Sequence[Completion], **kwargs: object) -> list[fl
     return rewards
 
 
-def math_correctness(completions: Sequence[Completion], answer: Sequence[str], **kwargs: object) -> list[float]:
-    """2 when the last box equals the reference."""
-    boxed = [in_box(last_box(reply_text(completion)) or "") for completion in completions]
-    return [2.0 * verdict for verdict in verify_answers([_reference(reference) for reference in answer], boxed)]
+def math_correctness(
+    completions: Sequence[Completion], answer: Sequence[str], problem: Sequence[str] = (), **kwargs: object
+) -> list[float]:
+    """2 when the final answer is in a box, and equals the reference."""
+    finals = [final_answer(reply_text(completion)) for completion in completions]
+    boxed = [final.text if final.boxes else "" for final in finals]
+    verdicts = verify_answers([_reference(reference) for reference in answer], boxed, problem or [""] * len(boxed))
+    return [2.0 * verdict for verdict in verdicts]
 
 
 class Math500(Task):
     name = "math500"
     template = "Solve this problem.\n\n{problem}\n\n" + reply_format("\\boxed{the final answer}")
-    train_source = _TRAINING_SET
+    train_source = HubSource("ankner/math-500")
     test_source = HubSource("HuggingFaceH4/MATH-500")
-
-    def records(self, split: Split) -> list[Record]:
-        records = super().records(split)
-        if split == "test" or self.options.dataset_name not in (None, _TRAINING_SET.name):
-            return records
-        # A user cannot mend the hub's copy, so a few unreadable rows must not stop the recipe.
-        readable, faults = [], []
-        for record in records:
-            try:
-                self.read_row(record)
-                readable.append(record)
-            except PapoError as error:
-                faults.append(error)
-        if len(faults) > len(records) / 100:
-            raise faults[0]
-        for fault in faults:
-            logger.warning("Left out of training: %s", fault)
-        return readable
 
     def read_row(self, record: Record) -> Row:
         problem = read_cell(record, as_text, "problem").strip()
         column = find_column(record.values, "answer")
-        if (column is None or is_blank(record.values[column])) and has_column(record, "solution"):
+        if (column is None or is_blank(record.values[column])) and has_value(record, "solution"):
             return {"problem": problem, "answer": read_cell(record, _boxed_reference, "solution")}
         return {"problem": problem, "answer": read_cell(record, _reference, "answer")}
 
@@ -110,11 +91,12 @@ class Math500(Task):
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
         references = [row["answer"] for row in rows]
-        verified = verify_answers(references, [text_to_verify(reply_text(completion)) for completion in completions])
+        answers = [final_answer(reply_text(completion)).text for completion in completions]
+        verified = verify_answers(references, answers, [row["problem"] for row in rows])
         return [
             Grade(float(box is not None and normalise(box) == normalise(reference)), float(verdict))
             for box, reference, verdict in zip(map(last_box, completions), references, verified, strict=True)
         ]
 
     def parse_answer(self, completion: str) -> str | None:
-        return normalise(final_answer(reply_text(completion))) or None
+        return normalise(final_answer(reply_text(completion)).text) or None

@@ -7,9 +7,10 @@ from trl_papo.data import Record, find_column
 from trl_papo.data.cells import as_list, as_text, has_value, read_cell
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split
-from trl_papo.grading.code import extract_code, in_candidate_scope, parse_python
+from trl_papo.grading.code import extract_code, parse_python
 from trl_papo.grading.replies import Completion
 from trl_papo.grading.sandbox.runner import Candidate
+from trl_papo.grading.suites import in_candidate_scope
 from trl_papo.tasks.code_task import REPLY_FORMAT, CodeBenchmark, as_python
 from trl_papo.tasks.sources import HubSource
 
@@ -56,6 +57,6 @@ class MBPP(CodeBenchmark):
         }
 
     def test_candidate(self, row: Row, completion: Completion) -> Candidate:
-        nodes = ast.walk(parse_python("\n".join(row["test_list"])))
+        nodes = ast.walk(parse_python(row["tests"]))
         code = extract_code(completion, {node.id for node in nodes if isinstance(node, ast.Name)})
         return Candidate(code, in_candidate_scope(row["test_setup_code"], row["test_list"]))

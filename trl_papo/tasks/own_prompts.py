@@ -1,15 +1,17 @@
 """Rows for training on a user's own prompts, with no built-in task."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 
 from trl_papo.data import Record
-from trl_papo.data.cells import as_text, column_name, read_cell
+from trl_papo.data.cells import as_text, column_name, read_all, read_cell
 from trl_papo.data.record import Row
-from trl_papo.data.splits import Split, hold_out
+from trl_papo.data.splits import Split, hold_out, problem_key
 from trl_papo.errors import PapoError
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import Messages, as_messages, fill_template
-from trl_papo.tasks.sources import load_records
+from trl_papo.tasks.sources import is_mendable, load_records
 
 
 def text_or_messages(value: object) -> str | Messages:
@@ -55,10 +57,14 @@ def require_one_kind(records: list[Record], rows: list[Row], column: str) -> Non
 
 def prompt_rows(options: TaskOptions, split: Split) -> list[Row]:
     """Each row has a `prompt` of text or messages. Its other columns pass through, for the rewards."""
+    return keyed_prompt_rows(options, split, lambda row: problem_key(row["prompt"]))
+
+
+def keyed_prompt_rows(options: TaskOptions, split: Split, key: Callable[[Row], object]) -> list[Row]:
     records = load_records(options, split)
-    rows = []
-    for record in records:
-        prompt = read_prompt(record, options)
+    prompts = read_all(records, partial(read_prompt, options=options), split == "test" or is_mendable(options))
+    records, rows = [records[index] for index in prompts], []
+    for record, prompt in zip(records, prompts.values(), strict=True):
         replaced = "prompt" if options.prompt_template else column_name(record, "prompt")
         rows.append({name: value for name, value in record.values.items() if name != replaced} | {"prompt": prompt})
     columns = dict.fromkeys(name for row in rows for name in row)
@@ -67,5 +73,5 @@ def prompt_rows(options: TaskOptions, split: Split) -> list[Row]:
     rows = [columns | row for row in rows]  # a table takes its columns from the first row
     if split == "test":
         return rows
-    train, validation = hold_out(rows, options.validation_size)
+    train, validation = hold_out(rows, options.validation_size, key)
     return train if split == "train" else validation

@@ -1,16 +1,18 @@
 """Prompt and completion pairs for masked supervised fine-tuning."""
 
 from dataclasses import replace
+from functools import partial
 
 from trl_papo.data import Record
-from trl_papo.data.cells import as_text, has_column, read_cell
+from trl_papo.data.cells import as_text, has_column, read_all, read_cell
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
+from trl_papo.tasks.base import Task
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
 from trl_papo.tasks.prompts import Messages, as_messages, fill_template, laid_out, reply_format
 from trl_papo.tasks.registry import get_task
-from trl_papo.tasks.sources import load_records
+from trl_papo.tasks.sources import is_mendable, load_records
 
 S1K = "simplescaling/s1K"
 
@@ -23,15 +25,25 @@ def sft_examples(options: TaskOptions) -> list[Row]:
     A task gives its own prompts, each with its worked solution.
     """
     if options.task is not None:
-        task = get_task(options)
-        return [
-            {"completion": task.worked_reply(record), "prompt": task.prompt(task.read_row(record))}
-            for record in task.records("train")
-        ]
-    records = load_records(replace(options, dataset_name=options.dataset_name or S1K), "train")
-    examples = [_example(record, options) for record in records]
-    require_one_kind(records, examples, "prompt")
-    return examples
+        task = get_task(replace(options, validation_size=0))
+        return task_examples(task)[0]
+    options = replace(options, dataset_name=options.dataset_name or S1K)
+    records = load_records(options, "train")
+    examples = read_all(records, partial(_example, options=options), is_mendable(options))
+    require_one_kind([records[index] for index in examples], list(examples.values()), "prompt")
+    return list(examples.values())
+
+
+def task_examples(task: Task) -> tuple[list[Row], list[Row]]:
+    """For training, and for validation: the problems that `train` and `eval` take for unseen."""
+
+    def example(record: Record) -> tuple[Row, bool]:
+        reply, row = task.worked_reply(record), task.read_row(record)
+        return {"prompt": task.prompt(row), "completion": reply}, task.problem(row) in held
+
+    held = set(map(task.problem, task.rows("validation")))
+    examples = read_all(task.records("train"), example, is_mendable(task.options)).values()
+    return [each for each, is_held in examples if not is_held], [each for each, is_held in examples if is_held]
 
 
 def _example(record: Record, options: TaskOptions) -> Row:

@@ -70,3 +70,9 @@ def load_records(options: TaskOptions, split: Split) -> list[Record]:
     records = read_rows(os.path.expanduser(name), options.column_map(), options.dataset_encoding)
     setting = "dataset_test_split" if split == "test" else "dataset_train_split"
     return sliced(records, getattr(options, setting), setting)
+
+
+def is_mendable(options: TaskOptions) -> bool:
+    """Whether the user can edit the data that the settings name."""
+    name = options.dataset_name
+    return name is not None and (is_local(name) or os.path.isdir(name))

@@ -55,7 +55,7 @@ class Sudoku9(SudokuTask):
         if self.options.dataset_name not in (None, _HUB.name) or (split == "test" and self.options.dataset_test_split):
             return super().records(split)
         records = _HUB.records(self.options, "train")
-        train, test = hold_out(records, min(TEST_ROWS, len(records) // 2))
+        train, test = hold_out(records, min(TEST_ROWS, len(records) // 2), key=id)
         return test if split == "test" else train
 
     def generated_rows(self, split: Split) -> list[Row]:
