@@ -33,6 +33,7 @@ lora_target_modules: [q_proj, k_proj, v_proj, up_proj]
 
 logging_steps: 12
 save_steps: 100
+resumable_checkpoints: 2  # older ones keep only their weights, which is all that eval reads
 eval_strategy: steps
 eval_steps: 500
 per_device_eval_batch_size: 8

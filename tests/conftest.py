@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run two at a time on tiny models, where more threads only add waiting.
@@ -34,3 +35,7 @@ def outcomes(request, tmp_path_factory):
 
     base = tmp_path_factory.getbasetemp()
     return Outcomes((base.parent if hasattr(request.config, "workerinput") else base) / "outcomes")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # every trainer starts with a full collection, which would walk all that was imported

@@ -1,6 +1,7 @@
 """`GRPOConfig` with the settings of diffusion rollouts and of PAPO."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -12,7 +13,8 @@ from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.option import build, option
 from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
-from trl_papo.training.devices import fall_back_to_cpu
+from trl_papo.training.checkpoint_options import CheckpointOptions
+from trl_papo.training.devices import fall_back_to_cpu, refuse_idle_gpu
 from trl_papo.training.plan import CyclePlan
 
 STEP_SAMPLING = ("per_rollout", "per_group")
@@ -30,7 +32,7 @@ def _trl_field(name: str, default: object) -> Any:
 
 
 @dataclass
-class PAPOConfig(DenoisingOptions, GRPOConfig):
+class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
     """Configuration of `PAPOTrainer`. `num_iterations` is the paper's μ, and `max_completion_length` the canvas.
 
     Four of TRL's defaults differ, so that the loss is Eq. 8 of the paper. With no accelerator, it trains on the CPU.
@@ -53,7 +55,7 @@ class PAPOConfig(DenoisingOptions, GRPOConfig):
     lookahead_steps: int = option(1, "Forward passes that complete a state before it is scored; 1 costs none.")
     include_padding_tokens: bool = option(False, "Train on the whole canvas, also after the first stop token.")
     outcome_only_rewards: list[str] | None = option(
-        None, "Names of rewards that score final completions only, such as costly or stateful ones."
+        None, "Names of rewards that score final completions only: costly or stateful ones, and any that ranks a group."
     )
     reward_workers: int = option(1, "Threads that score predictions. Above 1, reward functions must be thread-safe.")
     sapo_num_completions: int = option(3, "With algorithm sapo: how often an intermediate state is finished.")
@@ -62,6 +64,10 @@ class PAPOConfig(DenoisingOptions, GRPOConfig):
 
     def __post_init__(self) -> None:
         fall_back_to_cpu(self)
+        by_plateau = self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
+        if (self.load_best_model_at_end or self.save_strategy == "best") and not by_plateau:
+            # transformers would take the policy loss.
+            self.metric_for_best_model: str | None = self.metric_for_best_model or "reward"
         super().__post_init__()
         self._check()
 
@@ -121,5 +127,12 @@ def as_papo_config(args: GRPOConfig) -> PAPOConfig:
     if not isinstance(args, PAPOConfig):
         plain, args = args, object.__new__(PAPOConfig)  # TRL's __post_init__ cannot run twice
         vars(args).update(vars(plain))
+    refuse_idle_gpu(args.use_cpu)
     args._check()
+    if args.metric_for_best_model in ("loss", "eval_loss"):
+        warnings.warn(
+            "metric_for_best_model is the policy loss, which says nothing of how good a model is. Set it to 'reward', "
+            "with greater_is_better=True.",
+            stacklevel=3,
+        )
     return args

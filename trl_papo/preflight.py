@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 from datasets import Dataset, IterableDataset
-from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase
+from peft import PeftConfig
+from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase, set_seed
 
 from trl_papo.bridge import setup
 from trl_papo.config import PAPOConfig, process_weight
@@ -24,7 +25,13 @@ from trl_papo.runs.folder import RunFolder
 from trl_papo.sampling import SamplingConfig
 from trl_papo.tasks import TaskOptions, resolve_reward
 from trl_papo.training.prompts import check_prompts
-from trl_papo.training.rewards import RewardFunc, process_reward_indices, reward_names
+from trl_papo.training.rewards import (
+    RewardFunc,
+    process_reward_indices,
+    reads_trajectory,
+    reward_names,
+    warn_of_broken_groups,
+)
 
 Data: TypeAlias = Dataset | IterableDataset
 
@@ -42,7 +49,9 @@ def refuse_arguments(**given: object) -> None:
 
 
 def model_name(model: str | Model) -> str:
-    return os.path.basename(os.path.normpath(model if isinstance(model, str) else model.config.name_or_path or "model"))
+    return os.path.basename(
+        os.path.normpath(model if isinstance(model, str) else getattr(model, "name_or_path", "") or "model")
+    )
 
 
 def is_reward_model(name: str) -> bool:
@@ -56,9 +65,13 @@ def resolve_rewards(
     """A new list in which built-in names and dotted paths have become callables."""
     if not reward_funcs:
         raise PapoError("There is no reward: set reward_funcs, or name a task.")
+    given = reward_funcs if isinstance(reward_funcs, Sequence) and not isinstance(reward_funcs, str) else [reward_funcs]
+    listed = [os.fspath(item) if isinstance(item, os.PathLike) else item for item in given]
+    if others := [item for item in listed if not (isinstance(item, str) or callable(item))]:
+        raise PapoError(f"reward_funcs must hold functions, reward models or their names, not {others[0]!r:.80}.")
     return [
         resolve_reward(item, options or TaskOptions()) if isinstance(item, str) and not is_reward_model(item) else item
-        for item in ([reward_funcs] if isinstance(reward_funcs, str) or callable(reward_funcs) else reward_funcs)
+        for item in listed
     ]
 
 
@@ -72,10 +85,17 @@ class RunPlan:
     special: SpecialTokens
     sampling: SamplingConfig  # resolved
     tokenize: Callable[[Sequence[Prompt]], list[list[int]]]
+    check_prompts: Callable[[Data, str], str | None]
     data_digest: str | None  # of the training prompts; None for a stream
 
-    def model(self, given: str | Model, args: PAPOConfig, quantization_config: BitsAndBytesConfig | None) -> Model:
-        """Loaded if it was named, and with the ids and the block length that it will be trained with."""
+    def model(
+        self,
+        given: str | Model,
+        args: PAPOConfig,
+        quantization_config: BitsAndBytesConfig | None,
+        peft_config: PeftConfig | None,
+    ) -> Model:
+        """Loaded if it was named, and ready to be trained."""
         options = setup.load_options(args)
         if quantization_config is not None:
             if self.checkpoint is None:
@@ -87,8 +107,9 @@ class RunPlan:
         if getattr(base := base_of(model), "generation_config", None) is None:
             base.generation_config = GenerationConfig()  # TRL writes to it
         remember_special_tokens(base, self.tokenizer)
-        setup.prepare_base(model, self.special.mask, self.sampling.block_length or 0)
-        return model
+        set_seed(args.seed)  # for a new adapter's weights
+        block_length = self.sampling.block_length or 0
+        return setup.prepared(model, peft_config, args, self.special.mask, block_length, self.checkpoint is not None)
 
 
 def plan_run(
@@ -102,7 +123,10 @@ def plan_run(
     RunFolder(Path(args.output_dir)).check_writable()
     if args.reward_weights is not None and len(args.reward_weights) != len(rewards):
         raise PapoError(f"reward_weights has {len(args.reward_weights)} entries for {len(rewards)} rewards.")
-    if not process_reward_indices(rewards, reward_names(rewards), args.outcome_only_rewards) and process_weight(args):
+    on_predictions = process_reward_indices(rewards, reward_names(rewards), args.outcome_only_rewards)
+    if process_weight(args) and args.outcome_only_rewards is None and args.process_index == 0:
+        warn_of_broken_groups([rewards[index] for index in on_predictions])
+    if process_weight(args) and not on_predictions:
         warnings.warn(
             "Every reward scores outcomes only, so there are no process rewards. If that is meant, set "
             "process_reward_weight to 0.",
@@ -116,6 +140,8 @@ def plan_run(
         checkpoint = Checkpoint.open(model, **(args.model_init_kwargs or {}))
         family, tokenizer = checkpoint.family, tokenizer or checkpoint.tokenizer()
         special = checkpoint.special_tokens(tokenizer, args.mask_token_id)
+    elif not hasattr(model, "config"):
+        raise PapoError(f"model must be a folder, a hub id or a loaded model, not a {type(model).__name__}.")
     else:
         family, tokenizer = family_of(model.config), tokenizer or load_tokenizer(model.config.name_or_path)
         family.check(base_of(model))
@@ -141,8 +167,15 @@ def plan_run(
     tokenize = partial(
         tokenize_prompts, tokenizer=tokenizer, family=family, special=special, template_kwargs=args.chat_template_kwargs
     )
-    check = partial(check_prompts, tokenize=tokenize, family=family, canvas=sampling.max_completion_length)
+    outgrown = len(tokenizer) > family.config.vocab_size
+    check = partial(
+        check_prompts, tokenize=tokenize, family=family, canvas=sampling.max_completion_length, tokenize_all=outgrown
+    )
+    if any(map(reads_trajectory, rewards)) and "predictions" in (train_dataset.column_names or ()):
+        raise PapoError("train_dataset has a column 'predictions', and a reward asks for each step's; rename it.")
     for dataset in eval_dataset.values() if isinstance(eval_dataset, dict) else [eval_dataset]:
         if dataset is not None:
             check(dataset, "eval_dataset")
-    return RunPlan(checkpoint, family, tokenizer, special, sampling, tokenize, check(train_dataset, "train_dataset"))
+    return RunPlan(
+        checkpoint, family, tokenizer, special, sampling, tokenize, check, check(train_dataset, "train_dataset")
+    )

@@ -3,16 +3,16 @@
 from functools import partial
 
 from datasets import Dataset
-from peft import PeftConfig, get_peft_model
+from peft import PeftConfig
 from torch import Tensor, nn
 from transformers import PreTrainedTokenizerBase, set_seed
 
 from trl_papo.bridge.precision import keep_updates_from_rounding_away
 from trl_papo.bridge.run_trainer import RunTrainer
-from trl_papo.bridge.setup import check_trainable, prepare_base
+from trl_papo.bridge.setup import prepared
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of
-from trl_papo.models.adapters import base_of, new_adapter_config, save_block_length_too
+from trl_papo.models.adapters import base_of
 from trl_papo.models.loading import Checkpoint
 from trl_papo.models.policy import Policy
 from trl_papo.option import Settings
@@ -47,10 +47,7 @@ class MaskedSFTTrainer(RunTrainer):
         base = base_of(model)
         family = family_of(base.config)
         block_length = family.block_length(args.block_length, args.max_length)
-        prepare_base(model, special.mask, block_length)
-        if (peft_config := new_adapter_config(model, peft_config)) is not None:
-            model = save_block_length_too(get_peft_model(model, peft_config))
-        check_trainable(model)
+        model = prepared(model, peft_config, args, special.mask, block_length, was_named=True)
         self._policy = Policy(base, family, special.mask, block_length)
         overhang = (block_length - 1) * family.block_causal  # so that a response's last block is whole
         batched = partial(collate, special=special, least=args.max_completion_length or 0, overhang=overhang)

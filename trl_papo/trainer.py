@@ -1,9 +1,10 @@
 """`GRPOTrainer` with diffusion rollouts, and its loss taken on replayed states. `_run_cycle` is the heart of it."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 
-from peft import PeftConfig, PeftModel
+from peft import PeftConfig
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
@@ -12,11 +13,12 @@ from trl import GRPOConfig
 
 from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.bridge import setup
+from trl_papo.bridge.evaluating import ExactEvaluation
 from trl_papo.bridge.grpo import STEP_TEXTS, GRPOBridge
 from trl_papo.bridge.resuming import CycleCheckpoints
 from trl_papo.config import PAPOConfig, as_papo_config, cycle_plan, needs_old_log_probs
 from trl_papo.data.record import Row
-from trl_papo.models.adapters import Model, new_adapter_config
+from trl_papo.models.adapters import Model
 from trl_papo.models.prompts import Prompt
 from trl_papo.preflight import Data, model_name, plan_run, refuse_arguments, resolve_rewards
 from trl_papo.report.recording import Recording, ShownCycle, origin_of
@@ -25,12 +27,13 @@ from trl_papo.runs.card import PAPER
 from trl_papo.training.batches import Cycle, MicroBatch
 from trl_papo.training.cycle import build_cycle
 from trl_papo.training.predictions import PredictionScorer, Score
+from trl_papo.training.reference import check_first_kl
 from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, reward_sources
 from trl_papo.training.timer import Timer
 from trl_papo.training.watch import ZeroAdvantageWatch
 
 
-class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
+class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPOBridge):
     """Process Aligned Policy Optimization for diffusion language models. It takes `GRPOTrainer`'s arguments.
 
     TRL's loop, reward calling, loss and logging are used as they are. What differs:
@@ -47,7 +50,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
 
     def __init__(
         self,
-        model: str | Model,
+        model: str | os.PathLike[str] | Model,
         reward_funcs: RewardFunc | list[RewardFunc] | None = None,
         args: GRPOConfig | None = None,
         train_dataset: Data | None = None,
@@ -62,16 +65,15 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
         rollout_func: Callable[..., object] | None = None,
         environment_factory: Callable[..., object] | None = None,
     ) -> None:
+        model = os.fspath(model) if isinstance(model, os.PathLike) else model
         args = as_papo_config(args or PAPOConfig(f"{model_name(model)}-PAPO"))
         refuse_arguments(tools=tools, rollout_func=rollout_func, environment_factory=environment_factory)
         if args.rollout_mixin is not None and not isinstance(self, mixin := find_rollout_mixin(args.rollout_mixin)):
             self.__class__ = type(type(self).__name__, (mixin, type(self)), {})
         rewards = resolve_rewards(reward_funcs)
         plan = plan_run(model, rewards, args, processing_class, train_dataset, eval_dataset)
-        model = plan.model(model, args, quantization_config)
-        peft_config = new_adapter_config(model, peft_config)
-        has_adapter = peft_config is not None or isinstance(model, PeftModel)
-        with setup.hidden_from_trl(model, args, has_adapter, was_named=plan.checkpoint is not None):
+        model = plan.model(model, args, quantization_config, peft_config)
+        with setup.hidden_from_trl(model, args, was_named=plan.checkpoint is not None):
             super().__init__(
                 model,
                 rewards,
@@ -82,10 +84,9 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
                 reward_processing_classes,
                 list(callbacks or []),
                 optimizers,
-                peft_config=peft_config,
             )
         setup.check_models(self.model, self.accelerator, args)
-        setup.add_reference(self)
+        self._starting_weights = setup.add_reference(self)
         setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan.special.stops)
 
         self.eos_token_ids = list(plan.special.stops)
@@ -96,7 +97,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
             reward_funcs=reward_sources(rewards),
             training_prompts=plan.data_digest,
         )
-        self._tokenize, self._data_digest, self._evaluated_batches = plan.tokenize, plan.data_digest, 0
+        self._tokenize, self._check_prompts, self._data_digest = plan.tokenize, plan.check_prompts, plan.data_digest
         self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
         self.add_callback(self._timer)
@@ -105,8 +106,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
     def _prepare_inputs(self, generation_batch: list[Row]) -> MicroBatch:
         """The next micro-batch. TRL's own version trims completions, and a replay must see the whole canvas."""
         if not self.model.training:
-            self._evaluated_batches += 1
-            return self._run_cycle(generation_batch, self._evaluated_batches).micro_batch(0, len(generation_batch))
+            return self._run_cycle(generation_batch, len(self._evaluated) + 1).micro_batch(0, len(generation_batch))
         cycles, index = divmod(self._step, self.args.steps_per_generation * self.num_iterations)
         if index == 0 or self._cycle is None:
             self._cycle = None  # its memory is free for the rollouts
@@ -134,6 +134,8 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
             old = partial(frozen, False) if training and needs_old_log_probs(self.args) else None
             reference = partial(frozen, True) if self.args.beta else None
             cycle, findings = build_cycle(trajectory, sampler, outcomes, scorer, plan, peers, old, reference)
+            if training and self._is_untrained:
+                self._check_start(cycle)
 
         for name, value in findings.metrics().items():
             self._metrics[mode][name].append(value)
@@ -142,7 +144,19 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
             totals = weighted_total(rewards, plan.reward_weights)
             shown = ShownCycle(rows, trajectory, totals, findings, plan.group_size, self.processing_class)
             self._recording.sample(step, shown)
+        else:
+            self._evaluated.append(rewards)
         return cycle
+
+    def _check_start(self, cycle: Cycle) -> None:
+        """The first KL must be 0."""
+        self._is_untrained = False
+        if cycle.reference_log_probs is not None:
+            first = slice(self.args.per_device_train_batch_size)
+            states, old = cycle.states.rows(first), cycle.old_log_probs
+            current = self._frozen_log_probs(cycle.sampler.policy, False, states) if old is None else old[first]
+            with self._peers.failing_together():
+                check_first_kl(current, cycle.reference_log_probs[first], states.scored)
 
     def _calculate_rewards(
         self, inputs: list[Row], prompts: list[Prompt], completions: list[Prompt], completion_ids_list: list[list[int]]
@@ -157,10 +171,6 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, GRPOBridge):
     def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
         """TRL's, on the replayed states."""
         return self._watched(super()._compute_loss(model, inputs))
-
-    def evaluate(self, *args: object, **kwargs: object) -> dict[str, float]:
-        self._evaluated_batches = 0  # so that the same weights give the same rollouts
-        return super().evaluate(*args, **kwargs)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.model.training:

@@ -75,3 +75,7 @@ def test_a_failed_write_stops_every_process_and_leaves_the_last_checkpoint_whole
         assert re.search("Could not save .*checkpoint-2 .*Is the disk full", result["error"])
         assert Path(result["last"]).name == "checkpoint-1"
         assert not {"checkpoint-2", ".saving"} & set(result["files"])
+
+
+def test_a_shared_folder_that_shows_a_file_late_is_waited_for(outcomes):
+    assert outcomes("zero2", "slow_folder") == [1, 1]

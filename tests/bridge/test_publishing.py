@@ -75,7 +75,7 @@ def test_an_upload_holds_the_model_tokenizer_card_and_tracker_logs(checkpoints, 
     trainer.save_state()
     trainer.save_model()
 
-    assert {"earlier-1", "records", "completions", "ref"} <= {path.name for path in run.iterdir()}
+    assert {"earlier-1", "records", "completions"} <= {path.name for path in run.iterdir()}
     assert {name.partition("/")[0] for name in hub.files} == {*ADAPTER, *TOKENIZER, "README.md", "runs", *folders}
     assert all(f"{folder}/optimizer.pt" in hub.files for folder in folders)
     assert hub.history[0] >= {*ADAPTER, *TOKENIZER, "README.md"}  # also the upload in the middle of training

@@ -123,5 +123,5 @@ def test_going_back_to_an_earlier_checkpoint_sets_the_later_ones_aside(outcomes,
 def test_what_we_add_to_a_checkpoint_is_json_and_safetensors(outcomes):
     folder = unbroken_run(outcomes, "zero2")[1] / "checkpoint-1"
     ours = {path.name for path in folder.glob("papo_*")}
-    assert ours == {MANIFEST, "papo_cycle_0.safetensors", "papo_cycle_1.safetensors"}
+    assert ours == {MANIFEST, "papo_adapter.json", "papo_cycle_0.safetensors", "papo_cycle_1.safetensors"}
     assert json.loads((folder / MANIFEST).read_text())["format_version"] == 1

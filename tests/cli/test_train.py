@@ -180,3 +180,14 @@ def test_help_and_version_import_nothing_heavy():
     )
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "generate" in printed and printed.endswith("False\n")
+
+
+def test_a_stored_run_that_trained_on_repeats_of_its_validation_rows_resumes(llada, tmp_path, monkeypatch, capsys):
+    rows = write_rows(tmp_path / "a.jsonl", [{"question": f"q{n % 10}", "answer": n % 10} for n in range(30)])
+    flags = f"train --task gsm8k {SMALL} --validation_size 2 --save_steps 1 --resume_from_checkpoint true"
+    paths = {"model_name_or_path": llada, "dataset_name": rows, "output_dir": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr(type(get_task(TaskOptions("gsm8k"))), "problem", lambda _, row: id(row))
+        assert run(flags, **paths) == 0
+    assert run(f"{flags} --max_steps 3", **paths) == 0
+    assert "resumes as it began" in capsys.readouterr().err

@@ -132,9 +132,18 @@ def wrong_launches(models, folder):
     own_config["train_micro_batch_size_per_gpu"] = "auto"
     errors = []
     for output_dir, settings in ((folder / os.environ["RANK"], {}), (folder, {"deepspeed": own_config})):
-        with patch.dict(os.environ, {"ACCELERATE_CONFIG_DS_FIELDS": ""}):
+        with (
+            patch.dict(os.environ, {"ACCELERATE_CONFIG_DS_FIELDS": ""}),
+            patch("trl_papo.training.processes._SECONDS_TO_APPEAR", 0.5),
+        ):
             try:
                 trainer_for(models, output_dir, max_steps=1, max_grad_norm=0.2, **settings).train()
             except PapoError as error:
                 errors.append(str(error))
     return errors
+
+
+def slow_folder(models, folder):
+    """As on NFS, the last process is told twice that the first one's file is not there."""
+    with patch("trl_papo.training.processes._is_listed", side_effect=[False] * 2 * _struck() + [True]):
+        return trainer_for(models, folder, max_steps=1).train().global_step

@@ -14,7 +14,7 @@ from tests.tiny import FAMILIES, write_checkpoint
 _UPDATES = ("lora", "full", "activation", "uneven", "one_process", "evaluation", "tied_head", "sync", "reward_model")
 _EVERYWHERE = (
     *(f"update/{name}" for name in _UPDATES),
-    *("own_noise", "best_model", "resume/from_an_adapter"),
+    *("own_noise", "uneven_evaluation", "best_model", "resume/from_an_adapter"),
     *("fault/raises_on_a_prediction", "fault/infinite_gradient", "fault/full_disk"),
 )
 # The beginnings of the names of the cases that each mode runs. DDP and ZeRO-3 leave out what they have no part in.
@@ -22,7 +22,7 @@ MODES = {
     "one": ("",),
     "ddp": (*_EVERYWHERE, "update/dapo", "sigterm"),
     "zero2": ("",),
-    "zero3": (*_EVERYWHERE, "update/sapo", "update/split", "update/converted", "resume/sync"),
+    "zero3": (*_EVERYWHERE, "update/sapo", "update/split", "update/converted", "update/partitioned", "resume/sync"),
 }
 
 

@@ -48,3 +48,16 @@ def test_the_first_ratio_is_one_in_bf16_under_zero2(outcomes):
         assert result["dtypes"] == {"torch.bfloat16"}
         first, second, first_of_next_cycle = result["log_ratios"]
         assert first == first_of_next_cycle == 0 < second
+
+
+@pytest.mark.parametrize("case", ["partitioned", "partitioned_adapter"])
+def test_zero3_is_tested_on_weights_that_are_really_split(outcomes, case):
+    result = outcomes("zero3", f"update/{case}")[0]
+    assert not any(result["kept_whole"])
+    assert result["log"]["kl"][0] == pytest.approx(0, abs=1e-9) and result["log"]["kl"][2] > 1e-7
+    assert largest_difference(whole_weights(load_model(result["folder"])), result["end"]) == 0
+
+
+@each_mode
+def test_every_row_counts_once_in_an_evaluation(outcomes, mode):
+    assert outcomes(mode, "uneven_evaluation") == pytest.approx([31 / 5] * 2)

@@ -11,7 +11,7 @@ from transformers import BertConfig, BertForSequenceClassification
 
 from tests.spy import Spy
 from tests.tiny import END_OF_TEXT, VOCABULARY, digits, favour, logged, make_trainer, prompts
-from trl_papo import DiffusionRolloutMixin
+from trl_papo import DiffusionRolloutMixin, load_model
 from trl_papo.models import head
 from trl_papo.models.frame import left_pad
 from trl_papo.training.seeds import seeded_generator
@@ -76,6 +76,9 @@ CASES = {
     "converted_lora": {**LORA, "family": "converted", "algorithm": "unigrpo", "learning_rate": 0.3},
     "tied_head": {"family": "bert", "chunk_positions": 4},
     "split_while_loading": {"zero3_init": True},
+    "partitioned": {"partitioned": True, "family": "converted"},
+    "partitioned_adapter": {"partitioned": True, "family": "adapter"},
+    "idle_weight": {"idle_weight": True},
 }
 
 
@@ -126,12 +129,19 @@ def run(name, models, folder):
     if "eval_steps" in settings:
         settings["eval_dataset"] = prompts(2)
     zero3_init = settings.pop("zero3_init", False) and os.environ.get("ACCELERATE_DEEPSPEED_ZERO_STAGE") == "3"
+    if settings.pop("idle_weight", False):
+        model = load_model(model)
+        model.register_parameter("idle", torch.nn.Parameter(torch.ones(3)))
+    partitioned = settings.pop("partitioned", False)
     with (
         patch.object(head, "CHUNK_ELEMENTS", settings.pop("chunk_positions", 1000) * VOCABULARY),
         patch.dict(os.environ, {"ACCELERATE_DEEPSPEED_ZERO3_INIT": str(zero3_init)}),
     ):
         peft_config = lora_config() if settings.pop("lora", False) else None
         trainer = make_trainer(model, folder, rewards, peft_config=peft_config, **settings)
+        if partitioned and (plugin := trainer.accelerator.state.deepspeed_plugin) is not None:
+            # By default ZeRO-3 keeps a weight as small as these whole on every process.
+            plugin.deepspeed_config["zero_optimization"]["stage3_param_persistence_threshold"] = 0
         start = whole_weights(trainer.model)
         trainer.train()
     trainer.save_model()
@@ -142,6 +152,7 @@ def run(name, models, folder):
         "steps": int(trainer.latest.steps.max()),
         "engine": (type(trainer.model_wrapped).__name__, trainer._resume_layout()["zero_stage"]),
         "folder": str(folder),
+        "kept_whole": [getattr(weight, "ds_persist", True) for weight in trainer.model.parameters()],
     }
 
 
@@ -154,6 +165,14 @@ def own_noise(models, folder):
     trajectory = trainer.cycles[-1].trajectory
     rollouts = {"prompts": trajectory.prompt_ids.tolist(), "tokens": trajectory.tokens.tolist()}
     return rollouts | {"evaluation": trainer.evaluate()["eval_reward"]}
+
+
+def uneven_evaluation(models, folder):
+    """Five rows, each with a reward of its own, in batches that do not divide them."""
+    settings = {"per_device_eval_batch_size": 3, "num_generations_eval": 3, "eval_dataset": prompts(5)}
+    trainer = make_trainer(models["llada"], folder, lambda row, **_: [2.0**n for n in row], **settings)
+    trainer.train()
+    return trainer.evaluate()["eval_reward"]
 
 
 def bf16(models, folder):

@@ -16,10 +16,12 @@ CASES = {
     **{f"resume/{name}": partial(interruptions.resume, name) for name in interruptions.CASES},
     **{f"fault/{name}": partial(faults.run, name) for name in faults.CASES},
     "own_noise": updates.own_noise,
+    "uneven_evaluation": updates.uneven_evaluation,
     "bf16": updates.bf16,
     "lower_learning_rate": interruptions.lower_learning_rate,
     "sigterm": interruptions.sigterm,
     "best_model": interruptions.best_model,
+    "slow_folder": faults.slow_folder,
     "wrong_launches": faults.wrong_launches,
 }
 
@@ -29,14 +31,11 @@ def result_file(folder, name, rank):
 
 
 def run_case(folder, models, name):
-    gc.freeze()  # every trainer starts with a full collection, which would take longer than its run
-    try:
-        torch.save(CASES[name](models, Path(folder, name)), result_file(folder, name, os.environ.get("RANK", 0)))
-    finally:
-        gc.unfreeze()
+    torch.save(CASES[name](models, Path(folder, name)), result_file(folder, name, os.environ.get("RANK", 0)))
 
 
 if __name__ == "__main__":
+    gc.freeze()  # as in conftest.py
     for case in sys.argv[3:]:
         print(f"starting {case}", flush=True)
         run_case(sys.argv[1], json.loads(sys.argv[2]), case)

@@ -9,7 +9,7 @@ from peft import LoraConfig, get_peft_model
 from trl_papo import load_model
 from trl_papo.cli.main import main
 from trl_papo.models import load_tokenizer
-from trl_papo.models.adapters import new_adapter_config, save_block_length_too
+from trl_papo.models.adapters import new_adapter_config, save_settings_too
 from trl_papo.models.loading import Checkpoint
 
 
@@ -45,7 +45,7 @@ def write_adapter(base, folder, seed=0, block_length=None):
     if block_length is not None:
         model.config.block_length = block_length
     config = new_adapter_config(model, LoraConfig(r=4, lora_alpha=8, init_lora_weights=False))
-    save_block_length_too(get_peft_model(model, config)).save_pretrained(folder)
+    save_settings_too(get_peft_model(model, config)).save_pretrained(folder)
     return folder
 
 

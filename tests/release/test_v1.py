@@ -9,7 +9,7 @@ import torch
 from accelerate import PartialState
 
 from tests.release.write import EVAL, FOLDER_MARK, SEEDED, SFT, adapter_trainer, imported, seeded_log, shape_of
-from tests.tiny import largest_difference, trained_weights
+from tests.tiny import largest_difference, make_trainer, trained_weights
 from trl_papo import load_model
 from trl_papo.cli.main import main
 from trl_papo.report.runs import read_runs
@@ -95,5 +95,8 @@ def assert_still_fits(released, now):
 
 
 @pytest.mark.parametrize("path", NAMES)
-def test_a_released_name_imports_from_where_it_did_and_takes_what_it_took(path):
-    assert_still_fits(NAMES[path], shape_of(imported(path)))
+def test_a_released_name_imports_from_where_it_did_and_takes_what_it_took(path, llada, tmp_path):
+    now = shape_of(imported(path))
+    if path == "trl_papo.PAPOTrainer":  # transformers sets some of its attributes
+        now = dict.fromkeys(vars(make_trainer(llada, tmp_path))) | now
+    assert_still_fits(NAMES[path], now)

@@ -93,6 +93,11 @@ def test_a_spreadsheets_missing_value_is_not_taken_for_algebra(answer):
         read("math500", problem="P", answer=answer)
 
 
+def test_an_empty_answer_is_named_and_not_the_empty_solution_beside_it():
+    with pytest.raises(PapoError, match="'answer' is empty"):
+        read("math500", problem="P", answer="", solution="")
+
+
 def test_only_a_spreadsheets_spellings_of_a_number_are_rewritten():
     typed = ["1 000", 1e-05, "2e-1", "0.50", "1,000"]
     assert [read("math500", problem="P", answer=a)["answer"] for a in typed] == ["1000", "0.00001", *typed[2:]]

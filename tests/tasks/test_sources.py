@@ -15,7 +15,7 @@ from tests.shared import SHARED, needs_shared
 from tests.tasks.examples import ROWS, task, write_rows
 from trl_papo.data import read_rows
 from trl_papo.errors import PapoError
-from trl_papo.tasks import TaskOptions, hold_out, sources, sudoku9
+from trl_papo.tasks import TaskOptions, get_task, hold_out, prompt_rows, sft_examples, sources, sudoku9
 
 
 def test_the_validation_slice_is_fixed_and_spares_small_files():
@@ -162,3 +162,27 @@ def test_a_slice_that_is_malformed_or_empty_is_refused(tmp_path, spec, message):
     options = TaskOptions(dataset_name=write_rows(tmp_path / "a.jsonl", [{"n": 1}]), dataset_train_split=spec)
     with pytest.raises(PapoError, match=message):
         sources.load_records(options, "train")
+
+
+@pytest.mark.parametrize("name", ["gsm8k", None])
+def test_a_repeated_problem_is_never_both_trained_and_validated_on(tmp_path, name):
+    rows = [{"question": f"q{' ' * copy}{n}", "answer": n, "copy": copy} for copy in (1, 2, 3) for n in range(40)]
+    options = TaskOptions(name, write_rows(tmp_path / "a.jsonl", rows), prompt_template="{question}")
+    read = get_task(options).rows if name else functools.partial(prompt_rows, options)
+    train, validation = ([int(row["answer"]) for row in read(split)] for split in ("train", "validation"))
+    assert (len(train), len(validation)) == (108, 4) and not set(train) & set(validation)
+
+
+def test_one_unreadable_row_of_any_training_set_on_the_hub_is_left_out_and_more_are_refused(hub, caplog):
+    good = [{"question": f"q{n}", "prompt": "p", "completion": "c", "answer": f"so\n#### {n}"} for n in range(5)]
+    bad, options = dict.fromkeys(good[0], ""), TaskOptions(dataset_name="me/rows", validation_size=0)
+    on_task = dataclasses.replace(options, task="gsm8k")
+    readers = [lambda: get_task(on_task).rows("train"), lambda: prompt_rows(options, "train")]
+    for read in (*readers, lambda: sft_examples(options), lambda: sft_examples(on_task)):
+        hub["me/rows", None, "train"] = hub["me/rows", None, "test"] = [*good, bad]
+        assert len(read()) == 5 and "row 6" in caplog.messages[-1]
+        hub["me/rows", None, "train"] = [*good, bad, bad]
+        with pytest.raises(PapoError, match="row 6"):
+            read()
+    with pytest.raises(PapoError, match="row 6"):  # a score on fewer rows would be another score
+        get_task(on_task).rows("test")

@@ -8,11 +8,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-from peft import PeftModel
 from torch import Tensor, nn
 from trl import GRPOTrainer
 from trl.extras.profiling import profiling_decorator
-from trl.trainer.utils import print_prompt_completions_sample, use_adapter
+from trl.trainer.utils import print_prompt_completions_sample
 
 from trl_papo.bridge.rebinding import rebound
 from trl_papo.bridge.zero import gathered
@@ -25,12 +24,15 @@ from trl_papo.sampling import Trajectory
 from trl_papo.sampling.sampler import inference
 from trl_papo.terminal import printable
 from trl_papo.training.batches import MicroBatch
+from trl_papo.training.reference import StartingWeights
 from trl_papo.training.rewards import RewardFunc, Texts
 
 STEP_TEXTS = "papo_step_texts"  # the column in which TRL carries each step's prediction to `_calculate_rewards`
 
 
 class GRPOBridge(GRPOTrainer):
+    _starting_weights: StartingWeights | None
+
     def _reward_and_log(
         self, rows: list[Row], trajectory: Trajectory, step_texts: list[list[str]] | None
     ) -> tuple[Tensor, Tensor]:
@@ -50,12 +52,14 @@ class GRPOBridge(GRPOTrainer):
             made = {"prompt_ids": unpadded, "completion_ids": trajectory.completion_ids, "logprobs": None}
             return {**made, STEP_TEXTS: step_texts}
 
-        def catching(*args: object) -> Tensor:
-            caught.append(calculate(*args))
+        def catching(inputs: list[Row], *args: object) -> Tensor:
+            caught.append(calculate([row | added for row, added in zip(rows, inputs, strict=True)], *args))
             return caught[-1]
 
+        # An image column, even an empty one, would send TRL down its path for vision models.
+        textual = [{name: cell for name, cell in row.items() if name not in ("image", "images")} for row in rows]
         with replaced(self, rollout_func=finished, _calculate_rewards=catching):
-            output = self._generate_and_score_completions([dict(row) for row in rows])
+            output = self._generate_and_score_completions(textual)
         return caught[-1].cpu(), output["completion_mask"].any(dim=1)
 
     def _call_rewards(self, chosen: dict[int, RewardFunc], texts: Texts, log: bool) -> Tensor:
@@ -95,8 +99,8 @@ class GRPOBridge(GRPOTrainer):
             model = self.model
             if reference and self.ref_model is not None:
                 model = self.accelerator.unwrap_model(self.ref_model)
-            elif reference and isinstance(model, PeftModel):
-                stack.enter_context(use_adapter(model, "ref" if "ref" in model.peft_config else None))
+            elif reference and self._starting_weights is not None:
+                stack.enter_context(self._starting_weights.applied(getattr(model, "_orig_mod", model)))
             stack.enter_context(inference(model))
             stack.enter_context(self.accelerator.autocast())
             return policy.on(base_of(model)).frozen_log_probs(states, size)

@@ -13,6 +13,7 @@ from trl_papo.bridge.zero import gathered, load_weights
 from trl_papo.runs.storage import JsonObject
 from trl_papo.sampling import Sampler, SamplingConfig
 from trl_papo.training.batches import Cycle
+from trl_papo.training.reference import StartingWeights
 
 _REFERENCE_FILE = "papo_reference.safetensors"
 _CYCLE_SETTINGS = (
@@ -31,6 +32,8 @@ class CycleCheckpoints(RunTrainer):
 
     _cycle: Cycle | None = None
     _data_digest: str | None  # None for a stream
+    _is_untrained = True
+    _starting_weights: StartingWeights | None
     _epoch = 0
     _epoch_start = 0  # the micro-step at which it began
     _step: int  # TRL's count of micro-steps
@@ -73,12 +76,31 @@ class CycleCheckpoints(RunTrainer):
                 if self.args.should_save:
                     weights = self.accelerator.unwrap_model(self.ref_model).named_parameters()
                     save({name: weight.detach().cpu() for name, weight in weights}, folder / _REFERENCE_FILE)
+        elif (start := self._starting_weights) is not None:
+            progress["reference"] = "base" if start.weights is None else "saved"
+            if start.weights is not None and self.args.should_save:  # a script may not make the same start again
+                save(
+                    {name: weight.cpu().contiguous() for name, weight in start.weights.items()},
+                    folder / _REFERENCE_FILE,
+                )
         return progress
+
+    def _load_starting_weights(self, start: StartingWeights, folder: Path, kind: str | None) -> None:
+        if kind == "saved":
+            start.weights = load_file(folder / _REFERENCE_FILE)
+        elif kind == "base":
+            start.weights = None
+        elif start.weights is not None and (earlier := folder / "ref" / "adapter_model.safetensors").exists():
+            saved = load_file(earlier)  # a stored checkpoint may hold TRL's copy of the adapter, under PEFT's names
+            start.weights = {name: saved.get(name.replace(".default", ""), own) for name, own in start.weights.items()}
 
     def _load_progress(self, folder: Path | None, manifest: JsonObject) -> None:
         self._step, self._cycle = 0, None
         if folder is None:
             return
+        self._is_untrained = False
+        if self._starting_weights is not None:
+            self._load_starting_weights(self._starting_weights, folder, manifest.get("reference"))
         if self.args.sync_ref_model:
             load_weights(self.accelerator.unwrap_model(self.ref_model), load_file(folder / _REFERENCE_FILE))
         if self.args.ignore_data_skip:

@@ -6,7 +6,8 @@ import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
-from torch import Tensor
+from peft import PeftModel, load_peft_weights, set_peft_model_state_dict
+from torch import Tensor, nn
 from transformers.trainer_utils import TrainOutput
 
 from trl_papo.bridge.guards import FiniteUpdates, Termination
@@ -24,6 +25,8 @@ class RunTrainer(WholeCheckpoints, Publishing):
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         super().__init__(*args, **kwargs)
+        if (kept := self.args.resumable_checkpoints) is not None and kept < 1:
+            raise PapoError(f"resumable_checkpoints={kept} must be at least 1; for none, set save_only_model.")
         self._finite = FiniteUpdates(self._peers)
         self.add_callback(self._finite)
 
@@ -71,7 +74,9 @@ class RunTrainer(WholeCheckpoints, Publishing):
         manifest = read_manifest(checkpoint)
         way_out = f"To start a new run from its weights, pass {checkpoint} as the model, with another output_dir."
         if manifest["save_only_model"]:
-            raise PapoError(f"{checkpoint} was saved with save_only_model, so it has no optimizer state. {way_out}")
+            raise PapoError(
+                f"{checkpoint} has no optimizer state, because of save_only_model or resumable_checkpoints. {way_out}"
+            )
         layout = self._resume_layout()
         for name, saved in manifest["layout"].items():
             if layout.get(name) != saved:
@@ -86,6 +91,14 @@ class RunTrainer(WholeCheckpoints, Publishing):
                 stacklevel=2,
             )
         return manifest
+
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, model: nn.Module | None = None) -> None:
+        """`Trainer` would add an adapter for each folder in it, and take the one at its top for "default"."""
+        if isinstance(self.model, PeftModel) and Path(resume_from_checkpoint, "adapter_config.json").exists():
+            weights = load_peft_weights(resume_from_checkpoint, device="cpu")
+            set_peft_model_state_dict(self.model, weights, self.model.active_adapters[0])
+        else:
+            super()._load_from_checkpoint(resume_from_checkpoint, model)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         """Both bring back the saved learning rate, which would undo a changed `learning_rate` in silence."""

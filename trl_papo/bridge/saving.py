@@ -1,6 +1,8 @@
 """Checkpoints that are whole or absent. `Trainer` writes into the final folder, and deletes older ones regardless."""
 
+import math
 import shutil
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
@@ -16,7 +18,7 @@ from trl_papo.bridge.writes import WRITE_ERRORS, HeldWrites
 from trl_papo.bridge.zero import zero_stage
 from trl_papo.errors import PapoError
 from trl_papo.replacing import replaced
-from trl_papo.runs.checkpoints import seal
+from trl_papo.runs.checkpoints import disk_needed, keep_only_weights, seal, size_of
 from trl_papo.runs.folder import STATE_FILE, RunFolder
 from trl_papo.runs.origin import Origin
 from trl_papo.runs.storage import JsonObject
@@ -99,6 +101,29 @@ class WholeCheckpoints(Trainer):
             self._push_from_checkpoint(str(final))
         if main:
             rotate_checkpoints(str(run.path), self.args.save_total_limit, self.state.best_model_checkpoint)
+            self._thin_out(run)
+            self._check_room(run, final)
+
+    def _thin_out(self, run: RunFolder) -> None:
+        # DeepSpeed loads the best model from its own files. Without gathered weights, they are the only ones.
+        best = self.state.best_global_step if self.is_deepspeed_enabled and self.args.load_best_model_at_end else None
+        for step, path in list(run.checkpoints.items())[: -(self.args.resumable_checkpoints or 0)]:
+            if step != best and RunFolder(path).has_model:
+                keep_only_weights(path)
+
+    def _check_room(self, run: RunFolder, latest: Path) -> None:
+        """Once the first checkpoint shows how large they are."""
+        if len(run.checkpoints) > 1:
+            return
+        state, args = size_of(latest, resuming=True), self.args
+        saves = math.ceil(self.state.max_steps / max(1, self.state.global_step))
+        needed = disk_needed(size_of(latest) - state, state, saves, args.save_total_limit, args.resumable_checkpoints)
+        if needed > (room := shutil.disk_usage(run.path).free + size_of(latest)):
+            warnings.warn(
+                f"This run's checkpoints will take about {needed / 1e9:.0f} GB, and the disk has room for "
+                f"{room / 1e9:.0f}. Raise save_steps, or set resumable_checkpoints or save_total_limit.",
+                stacklevel=2,
+            )
 
     def _writers(self) -> list[tuple[object, str]]:
         """The steps of `Trainer._save_checkpoint` that write, and have no barrier in them."""

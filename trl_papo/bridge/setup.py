@@ -8,21 +8,24 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 from accelerate import Accelerator
-from peft import PeftModel
+from peft import PeftConfig, PeftModel
 from torch import nn
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, TrainingArguments
 from trl import GRPOConfig, GRPOTrainer
 from trl.models import prepare_deepspeed
 from trl.trainer.callbacks import SyncRefModelCallback
 
 from trl_papo.bridge.precision import adapter_unrounded, keep_updates_from_rounding_away, run_in_float32
-from trl_papo.bridge.zero import zero_stage
+from trl_papo.bridge.zero import trained_copy, zero_stage
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of, load_model
-from trl_papo.models.adapters import Model, base_of, save_block_length_too
+from trl_papo.models.adapters import Model, base_of
+from trl_papo.models.adapting import adapted
 from trl_papo.models.policy import RoutedForward
+from trl_papo.models.targets import warn_of_idle_patterns
 from trl_papo.option import Settings
 from trl_papo.replacing import replaced
+from trl_papo.training.reference import StartingWeights
 
 
 def load_options(args: GRPOConfig) -> Settings:
@@ -31,17 +34,30 @@ def load_options(args: GRPOConfig) -> Settings:
     return {**options, "device_map": None} if args.world_size > 1 or args.deepspeed_plugin else options
 
 
-def prepare_base(model: Model, mask_id: int, block_length: int) -> None:
-    """Stores in the model what it is trained with, and lets our passes run as its `forward`."""
+def prepared(
+    model: Model,
+    peft_config: PeftConfig | None,
+    args: TrainingArguments,
+    mask_id: int,
+    block_length: int,
+    was_named: bool,
+) -> Model:
+    """With its adapter, with what it is trained with in its config, and with our passes running as its `forward`."""
     base = base_of(model)
     base.config.mask_token_id = mask_id
     family_of(base.config).remember_block_length(block_length)
     if not isinstance(base.forward, RoutedForward):
         base.forward = RoutedForward(base.forward)
+    warn_of_idle_patterns(base, "optim_target_modules", args.optim_target_modules)
+    quantization = getattr(base.config, "quantization_config", None)
+    warn_of_idle_patterns(base, "llm_int8_skip_modules", getattr(quantization, "llm_int8_skip_modules", None))
+    model = adapted(model, peft_config, was_named, zero3=getattr(args.deepspeed_plugin, "zero_stage", None) == 3)
+    check_trainable(model)
+    return model
 
 
 @contextmanager
-def hidden_from_trl(model: Model, args: GRPOConfig, has_adapter: bool, was_named: bool) -> Iterator[None]:
+def hidden_from_trl(model: Model, args: GRPOConfig, was_named: bool) -> Iterator[None]:
     """Hides from `GRPOTrainer.__init__` what it would get wrong. The functions below do those parts."""
     base = base_of(model)
     if args.pad_to_multiple_of == "auto":  # it is for cuDNN's attention, which is not used
@@ -55,8 +71,9 @@ def hidden_from_trl(model: Model, args: GRPOConfig, has_adapter: bool, was_named
         )
         # Its float32 head assumes a causal model's names. SIGTERM always saves here, and between two updates.
         stack.enter_context(replaced(args, cast_lm_head_to_fp32=False, enable_jit_checkpoint=False))
-        if args.beta and not has_adapter:
-            # It would load the reference by name: with hub code, and without any change made in memory.
+        if args.beta:
+            # It would load a reference by name, with hub code and without any change made in memory. Of an adapter
+            # it would copy only some kinds of weight, and only under the name "default".
             stack.enter_context(replaced(args, beta=0.0, sync_ref_model=False))
         if was_named:  # we have loaded it, with the `model_init_kwargs` that TRL would say are ignored
             logger = logging.getLogger("trl.trainer.grpo_trainer")
@@ -77,12 +94,16 @@ def _reference_copy(model: PreTrainedModel, args: GRPOConfig) -> PreTrainedModel
     return reference
 
 
-def add_reference(trainer: GRPOTrainer) -> None:
-    """The KL reference of full fine-tuning is the model as it is now. With an adapter, TRL has seen to it."""
+def add_reference(trainer: GRPOTrainer) -> StartingWeights | None:
+    """The KL reference is the model as it is now: a copy of it, or with an adapter the weights that are returned."""
     args, accelerator = trainer.args, trainer.accelerator
     trainer.beta = args.beta
-    if not args.beta or isinstance(trainer.model, PeftModel):
-        return
+    if not args.beta:
+        return None
+    if isinstance(model := getattr(trainer.model, "_orig_mod", trainer.model), PeftModel):
+        if args.sync_ref_model:
+            raise PapoError("sync_ref_model does not work with an adapter, as in TRL. Leave it unset.")
+        return StartingWeights.of(model, trained_copy(model))
     reference = _reference_copy(trainer.model, args)
     if trainer.is_deepspeed_enabled:
         trainer.ref_model = prepare_deepspeed(reference, accelerator)
@@ -90,6 +111,7 @@ def add_reference(trainer: GRPOTrainer) -> None:
         trainer.ref_model = accelerator.prepare_model(reference, evaluation_mode=True)
     if args.sync_ref_model:
         trainer.add_callback(SyncRefModelCallback(ref_model=trainer.ref_model, accelerator=accelerator))
+    return None
 
 
 def check_trainable(model: Model) -> None:
@@ -102,7 +124,6 @@ def check_trainable(model: Model) -> None:
 
 def check_models(model: Model, accelerator: Accelerator, args: GRPOConfig) -> None:
     """What can only be judged once TRL has added the adapter and made the accelerator."""
-    check_trainable(model)
     if str(accelerator.distributed_type).endswith("FSDP"):
         raise PapoError("FSDP is not supported; launch with DDP or DeepSpeed ZeRO.")
     zero3 = zero_stage(accelerator) == 3
@@ -126,8 +147,6 @@ def finish_models(
     keep_updates_from_rounding_away(model, accelerator)
     # TRL adds the last special token after a reply, which in LLaDA's template belongs to the next turn's header.
     base_of(model).generation_config.eos_token_id = list(stops) or None
-    if isinstance(model, PeftModel):
-        save_block_length_too(model)
     if args.cast_lm_head_to_fp32:
         for owner in filter(None, (model, reference)):
             run_in_float32(base_of(accelerator.unwrap_model(owner)).get_output_embeddings())

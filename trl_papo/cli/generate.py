@@ -12,7 +12,7 @@ from trl_papo.cli.parsing import parse_settings
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.canvas import CanvasView
 from trl_papo.evaluation.decoding import DecodingConfig, decode
-from trl_papo.evaluation.options import LoadOptions
+from trl_papo.evaluation.options import DeviceOptions
 from trl_papo.grading.replies import last_answer, last_box
 from trl_papo.models.prompts import prefilled_ids
 from trl_papo.option import build, option
@@ -22,7 +22,7 @@ from trl_papo.terminal import printable
 
 
 @dataclass(kw_only=True)
-class GenerateOptions(LoadOptions):
+class GenerateOptions(DeviceOptions):
     prompt: str | None = option(None, "The user's message. Unset: standard input.")
     system_prompt: str | None = option(None, "A system message to put before it.")
     prefill: str = option("", "The reply's first characters.")
@@ -63,7 +63,9 @@ def main(argv: list[str]) -> None:
     ids = prefilled_ids([messages], options.prefill, tokenizer, family, special)
     check_prompt_length(len(ids[0]), family, length, "The prompt")
 
-    model = options.load(checkpoint, torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu"))
+    model = options.load(
+        checkpoint, torch.device("cpu" if options.on_cpu else torch.accelerator.current_accelerator() or "cpu")
+    )
     answer = partial(decode, model, tokenizer, family, ids, config, marked_answer)
     console = Console(force_terminal=sys.stdout.isatty())
     if console.is_terminal and not console.is_dumb_terminal:

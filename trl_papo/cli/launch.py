@@ -74,6 +74,14 @@ def process_count(settings: Settings) -> int:
     return max(1, _gpus(settings))
 
 
+def planned_zero_stage(settings: Settings, processes: int) -> int | None:
+    """For estimates. A DeepSpeed config of the user's own is taken for ZeRO-2."""
+    if (name := settings.get("accelerate_config")) is None:
+        return 2 if settings.get("deepspeed") or (processes > 1 and find_spec("deepspeed")) else None
+    config = _read_config(name)[1]
+    return (config.deepspeed_config or {}).get("zero_stage", 2) if config.distributed_type == "DEEPSPEED" else None
+
+
 def leave_to_launcher(message: str | None = None) -> bool:
     """Whether `relaunch` started this process. Then the launcher says why the run ended, once for all its workers."""
     if (file := os.environ.get(_ERROR_FILE)) is None or os.environ.get(_LAUNCHER_PID) != str(os.getppid()):

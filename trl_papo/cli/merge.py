@@ -6,11 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
+from peft import PeftModel
+from torch import nn
 
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.disk import staged
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.options import LoadOptions
+from trl_papo.models.adapters import base_of
 from trl_papo.models.hub import find_file
 from trl_papo.option import build
 from trl_papo.terminal import printable
@@ -20,6 +23,18 @@ from trl_papo.terminal import printable
 class MergeOptions(LoadOptions):
     model_name_or_path: str = field(metadata={"help": "The adapter, as a folder or a hub id."})
     output_dir: str = field(metadata={"help": "A new or empty folder for the checkpoint."})
+
+
+def _untie(adapted: PeftModel) -> None:
+    """Where the head shares the embeddings' weight, merging a change of one would change the other too."""
+    base = base_of(adapted)
+    ends = base.get_input_embeddings(), base.get_output_embeddings()
+    if base.config.tie_word_embeddings and (type(ends[0]), type(ends[1])) != (nn.Embedding, nn.Linear):
+        for module in ends[1].modules():
+            if type(module) is nn.Linear and module.out_features == base.config.vocab_size:
+                for name, weight in list(module.named_parameters()):
+                    setattr(module, name, nn.Parameter(weight.detach().clone()))
+        base.config.tie_word_embeddings = False
 
 
 def main(argv: list[str]) -> None:
@@ -45,6 +60,7 @@ def main(argv: list[str]) -> None:
         if (dtype := options.dtype_of(checkpoint)) != "float32":
             warnings.warn(f"{dtype} rounds the adapter's changes; --dtype float32 keeps them all.", stacklevel=1)
         adapted = options.load(checkpoint, torch.device("cpu"))
+        _untie(adapted)
         try:
             model = adapted.merge_and_unload(safe_merge=True)
         except (ValueError, AttributeError) as error:  # weights that are not finite, or a kind that cannot merge

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from trl import ModelConfig
 
-from trl_papo.cli.launch import LaunchOptions, process_count, relaunch
+from trl_papo.cli.launch import LaunchOptions, planned_zero_stage, process_count, relaunch
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.config import PAPOConfig
 from trl_papo.jobs.dry_run import dry_run
@@ -37,7 +37,8 @@ def main(argv: list[str]) -> None:
         example="trl-papo train --config gsm8k --output_dir runs/gsm8k --learning_rate 1e-6",
     )
     if settings.get("dry_run"):
-        print(printable(dry_run(settings, int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings))))
+        processes = int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings)
+        print(printable(dry_run(settings, processes, planned_zero_stage(settings, processes))))
         return
     relaunch("train", argv, settings)
     job = plan_job(settings)

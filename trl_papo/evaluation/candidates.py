@@ -48,7 +48,7 @@ def weight_digests(candidates: list[Candidate]) -> list[str]:
     for candidate in candidates:
         checkpoint = candidate.checkpoint
         sources = checkpoint.sources
-        for source, options in zip(sources, (checkpoint.options, {}), strict=False):  # a revision is the named path's
+        for source, options in zip(sources, (checkpoint.options, checkpoint.base_options), strict=False):
             if source not in known:
                 known[source] = _folder_digest(Path(source)) if Path(source).is_dir() else _hub_commit(source, options)
         digests.append("+".join(known[source] for source in sources))

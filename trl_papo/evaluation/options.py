@@ -10,6 +10,7 @@ from trl_papo.models.hub import locate
 from trl_papo.models.loading import Checkpoint
 from trl_papo.option import option
 from trl_papo.runs.folder import RunFolder
+from trl_papo.training.devices import has_accelerator, refuse_idle_gpu
 
 PUBLISHED_LENGTHS = (128, 256, 512)
 
@@ -26,8 +27,7 @@ class LoadOptions:
 
     def dtype_of(self, checkpoint: Checkpoint) -> str:
         """The dtype's name, known before the weights load."""
-        own = checkpoint.family.config.dtype or "float32"
-        return str(own).removeprefix("torch.") if self.dtype == "auto" else self.dtype
+        return str(checkpoint.dtype()).removeprefix("torch.") if self.dtype == "auto" else self.dtype
 
     def load(self, checkpoint: Checkpoint, device: torch.device) -> Model:
         placement = {} if device.type == "cpu" else {"device_map": {"": device}}
@@ -35,7 +35,17 @@ class LoadOptions:
 
 
 @dataclass(kw_only=True)
-class EvalOptions(LoadOptions):
+class DeviceOptions(LoadOptions):
+    use_cpu: bool = option(False, "Run on the CPU, even if the machine has a GPU.")
+
+    @property
+    def on_cpu(self) -> bool:
+        refuse_idle_gpu(self.use_cpu)
+        return self.use_cpu or not has_accelerator()
+
+
+@dataclass(kw_only=True)
+class EvalOptions(DeviceOptions):
     model_name_or_path: str = field(metadata={"help": "A model, an adapter, or a run's folder with its checkpoints."})
     output_dir: str | None = option(None, "Unset: RUN/eval/TASK for a training run, else runs/eval/MODEL-TASK.")
     lengths: list[int] = field(default_factory=lambda: list(PUBLISHED_LENGTHS), metadata={"help": "Canvas lengths."})

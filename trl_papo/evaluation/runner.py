@@ -7,6 +7,7 @@ interrupted. Only the main process reads or writes the folder.
 import contextlib
 import gc
 import statistics
+import warnings
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from datetime import timedelta
@@ -31,7 +32,6 @@ from trl_papo.runs.results import Result, Store, table_order
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Row, Task
 from trl_papo.terminal import printable
-from trl_papo.training.devices import has_accelerator
 
 T = TypeVar("T")
 
@@ -68,9 +68,8 @@ class Evaluation:
         self.tokenizer = self.checkpoint.tokenizer()
         self.special = self.checkpoint.special_tokens(self.tokenizer, decoding.mask_token_id)
         self.prefill = task.prefill if options.prefill is None else options.prefill
+        self.decoding, self.on_cpu = decoding, options.on_cpu
         self.settings = self._settings(decoding)
-        exact = self.settings["dtype"] == "float32" and not decoding.is_random
-        self.free = {*_FREE_SETTINGS, "per_device_eval_batch_size"} if exact else set(_FREE_SETTINGS)
 
         task.check_ready()
         rows = task.rows("test")
@@ -82,7 +81,7 @@ class Evaluation:
 
     def _settings(self, decoding: DecodingConfig) -> Settings:
         settings = asdict(self.options) | asdict(self.task.options) | asdict(decoding)
-        del settings["output_dir"], settings["max_completion_length"]
+        del settings["output_dir"], settings["max_completion_length"], settings["use_cpu"]
         lengths = {}
         for length, config in reversed(self.configs.items()):
             plan = config.sampling(self.checkpoint.family)
@@ -104,9 +103,12 @@ class Evaluation:
 
     def run(self) -> list[Result]:
         """The results that these settings ask for, in the table's order."""
-        self.state = PartialState(cpu=not has_accelerator(), timeout=_GRADING_TIME)
+        self.state = PartialState(cpu=self.on_cpu, timeout=_GRADING_TIME)
         with self.store.held() if self.state.is_main_process else contextlib.nullcontext():
-            self._on_main(lambda: self.store.begin(self.settings, self.free, self._digests()))
+            self._keep_stored_dtype()
+            is_exact = self.settings["dtype"] == "float32" and not self.decoding.is_random
+            free = {*_FREE_SETTINGS, "per_device_eval_batch_size"} if is_exact else set(_FREE_SETTINGS)
+            self._on_main(lambda: self.store.begin(self.settings, free, self._digests()))
             results: list[Result] = []
             chosen = dict.fromkeys(self.configs, self.candidates[0].name)
             if self.validation is not None:
@@ -115,6 +117,17 @@ class Evaluation:
             for each in reversed(self.candidates):  # the last is still in memory
                 results += [self._score(each, self.test, n) for n in self.configs if chosen[n] == each.name]
         return sorted(results, key=table_order)
+
+    def _keep_stored_dtype(self) -> None:
+        """Where a config names no dtype, stored results may have been made in float32. They go on as they began."""
+        guessed = self.options.dtype == "auto" and self.checkpoint.family.config.dtype is None
+        if guessed and self._on_main(self.store.stored_dtype) == "float32" != self.settings["dtype"]:
+            warnings.warn(
+                f"{self.store.folder} was begun in float32, and goes on so. Set another output_dir for the weights' "
+                f"own {self.settings['dtype']}, which takes half the memory.",
+                stacklevel=2,
+            )
+            self.options, self.settings["dtype"] = replace(self.options, dtype="float32"), "float32"
 
     def _digests(self) -> dict[str, str]:
         digests = {f"{each.split} data or prompts": each.digest() for each in (self.test, self.validation) if each}

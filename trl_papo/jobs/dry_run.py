@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.config import PAPOConfig, needs_old_log_probs, process_weight
 from trl_papo.errors import PapoError
-from trl_papo.jobs.reinforce import plan_job
+from trl_papo.jobs.estimates import disk_bytes, memory_bytes, sizes_of
+from trl_papo.jobs.reinforce import TrainingJob, plan_job
 from trl_papo.models.hub import reading
 from trl_papo.option import Settings
 from trl_papo.preflight import RunPlan, plan_run
@@ -68,7 +70,7 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
     batch, group, iterations = args.generation_batch_size, args.num_generations, args.num_iterations
     micro_batches = args.steps_per_generation * iterations
     updates = micro_batches / args.gradient_accumulation_steps
-    cycles = args.max_steps / updates if args.max_steps > 0 else args.num_train_epochs * (rows // (batch // group))
+    cycles = _updates(args, rows) / updates
     peers = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
     scored = iterations * peers if process_weight(args) else 0
     sampling = plan.sampling
@@ -99,7 +101,33 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
     ]
 
 
-def dry_run(settings: Settings, processes: int) -> str:
+def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list[str]:
+    assert plan.checkpoint is not None
+    args, sizes = job.args, sizes_of(plan.checkpoint, job.model.peft_config)
+    dtype = args.model_init_kwargs.get("dtype") or "float32"
+    dtype = plan.family.config.dtype or torch.bfloat16 if dtype == "auto" else dtype
+    weight_bytes: float = (getattr(torch, dtype) if isinstance(dtype, str) else dtype).itemsize
+    if job.quantization_config is not None:
+        weight_bytes = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
+    longest = max(job.train_dataset["prompt"], key=lambda prompt: len(str(prompt)))
+    tokens = len(plan.tokenize([longest])[0]) + plan.sampling.max_completion_length
+    memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
+    saves, disk = disk_bytes(sizes, args, _updates(args, len(job.train_dataset)), weight_bytes, zero_stage)
+    return [
+        f"Estimates, for {sizes.frozen + sizes.trained:,} weights of which {sizes.trained:,} are trained",
+        f"  GPU memory on each process: about {sum(memory.values()) / 1e9:.1f} GB",
+        *(f"    {size / 1e9:6.1f}  {name}" for name, size in memory.items() if size),
+        f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
+    ]
+
+
+def _updates(args: PAPOConfig, rows: int) -> int:
+    cycles = args.num_train_epochs * (rows // (args.generation_batch_size // args.num_generations))
+    in_epochs = cycles * args.steps_per_generation * args.num_iterations / args.gradient_accumulation_steps
+    return args.max_steps if args.max_steps > 0 else math.ceil(in_epochs)
+
+
+def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> str:
     """What the run would do on that many processes, as text."""
     job = plan_job(settings, config_class=type("PAPOConfig", (PAPOConfig,), {"world_size": processes}))
     args, row, tokenizer = job.args, job.train_dataset[0], job.tokenizer
@@ -118,6 +146,8 @@ def dry_run(settings: Settings, processes: int) -> str:
         *_reward_lines(job.rewards, args, row, tokenizer),
         "",
         *_cost_lines(args, plan, len(job.train_dataset)),
+        "",
+        *_size_lines(job, plan, zero_stage),
         "",
         "The checks passed. No weights were loaded.",
     ]

@@ -1,6 +1,8 @@
 """The job of `trl-papo train`."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,10 +18,13 @@ from trl_papo.jobs.task_trainer import TaskTrainer
 from trl_papo.models.prompts import for_tokenizer
 from trl_papo.option import Settings, build
 from trl_papo.preflight import resolve_rewards
+from trl_papo.replacing import replaced
+from trl_papo.runs.checkpoints import last_complete_checkpoint, read_manifest
 from trl_papo.tasks import Task, TaskOptions
-from trl_papo.tasks.own_prompts import prompt_rows
+from trl_papo.tasks.own_prompts import keyed_prompt_rows, prompt_rows
 from trl_papo.tasks.registry import get_task
 from trl_papo.trainer import PAPOTrainer
+from trl_papo.training.prompts import prompt_digest
 from trl_papo.training.rewards import RewardFunc
 
 
@@ -58,6 +63,30 @@ class TrainingJob:
         return trainer
 
 
+def _dataset(
+    options: TaskOptions, task: Task | None, tokenizer: PreTrainedTokenizerBase, split: Split, by_problem: bool = True
+) -> Dataset:
+    """Without `by_problem`, repeated rows are divided one by one, as in some stored runs."""
+    if task is None:
+        rows = prompt_rows(options, split) if by_problem else keyed_prompt_rows(options, split, id)
+    else:
+        with replaced(task, problem=task.problem if by_problem else id):
+            rows = [{**row, "prompt": for_tokenizer(task.prompt(row), tokenizer)} for row in task.rows(split)]
+    try:
+        return Dataset.from_list(rows)
+    except (ValueError, TypeError, OverflowError, NotImplementedError) as error:  # Arrow's errors derive from these
+        raise PapoError(f"A column of the {split} rows fits no table ({error}). Store such values as text.") from error
+
+
+def _resumed_prompts(args: PAPOConfig) -> str | None:
+    """The digest of the training prompts in the checkpoint that will be resumed."""
+    resume = args.resume_from_checkpoint
+    with suppress(PapoError), warnings.catch_warnings(action="ignore"):  # the trainer will say what is wrong with it
+        if path := last_complete_checkpoint(args.output_dir) if resume is True else resume:
+            return read_manifest(path)["layout"].get("training_prompts")
+    return None
+
+
 def plan_job(settings: Settings, task: Task | None = None, config_class: type[PAPOConfig] = PAPOConfig) -> TrainingJob:
     """`task` stands in for the one that the settings name."""
     options = build(TaskOptions, settings)
@@ -65,6 +94,8 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
     if task is None and options.dataset_name is None:
         raise PapoError("There is nothing to train on: set task, or dataset_name and reward_funcs.")
     model, args = ModelOptions(settings), build(config_class, settings)
+    if task is not None and args.metric_for_best_model == "reward" and "metric_for_best_model" not in settings:
+        args.metric_for_best_model = "accuracy"
     if "step_sampling" not in settings and (args.lookahead_steps > 1 or (task and task.slow_rewards)):
         args.step_sampling = "per_group" if process_weight(args) else args.step_sampling  # a G-th of the scoring
     args.model_init_kwargs = {**model.load_options, **(args.model_init_kwargs or {})}
@@ -73,15 +104,13 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
     check_output_dir(args.output_dir, checkpoint)
     tokenizer = checkpoint.tokenizer()
 
-    def dataset(split: Split) -> Dataset:
-        if task is None:
-            return Dataset.from_list(prompt_rows(options, split))
-        return Dataset.from_list(
-            [{**row, "prompt": for_tokenizer(task.prompt(row), tokenizer)} for row in task.rows(split)]
-        )
-
-    train_dataset, eval_dataset = dataset("train"), None
-    if (args.eval_strategy != "no" or args.eval_on_start) and not len(eval_dataset := dataset("validation")):
+    load = partial(_dataset, options, task, tokenizer)
+    train_dataset, eval_dataset = load("train"), None
+    differs = (digest := _resumed_prompts(args)) is not None and digest != prompt_digest(train_dataset)
+    if differs and digest == prompt_digest(earlier := load("train", by_problem=False)):
+        warnings.warn("This run trains on repeats of its validation rows, and resumes as it began.", stacklevel=1)
+        train_dataset, load = earlier, partial(load, by_problem=False)
+    if (args.eval_strategy != "no" or args.eval_on_start) and not len(eval_dataset := load("validation")):
         raise PapoError(NO_VALIDATION)
     if task is not None and (not settings.get("reward_funcs") or eval_dataset is not None):
         task.check_ready()

@@ -4,10 +4,10 @@ from statistics import fmean
 from typing import Any
 
 import torch
-from accelerate.data_loader import DataLoaderShard
 from accelerate.utils import gather_object
 from transformers.trainer_utils import EvalLoopOutput
 
+from trl_papo.bridge.evaluating import GroupLoader
 from trl_papo.bridge.zero import gathered
 from trl_papo.grading.stats import interval
 from trl_papo.models.prompts import prefilled_ids
@@ -42,10 +42,10 @@ class TaskTrainer(PAPOTrainer):
         return texts
 
     def evaluation_loop(
-        self, dataloader: DataLoaderShard, *args: object, metric_key_prefix: str = "eval", **kwargs: object
+        self, dataloader: GroupLoader, *args: object, metric_key_prefix: str = "eval", **kwargs: object
     ) -> EvalLoopOutput:
         output = super().evaluation_loop(dataloader, *args, metric_key_prefix=metric_key_prefix, **kwargs)
-        rows = list(dataloader.dataset)[self._peers.index :: self._peers.count]
+        rows = dataloader.rows[self._peers.index :: self._peers.count]
         with gathered(self.model_wrapped, self.accelerator), self._peers.failing_together():
             own = self.task.grade(rows, self.greedy_completions(rows))
         grades: list[Grade] = gather_object(own)

@@ -1,19 +1,22 @@
-"""LoRA adapters: loading them whole, adding new ones, and keeping the block length with them."""
+"""Adapters: loading them whole, the settings of a new one, and what is saved with them."""
 
 import copy
 import json
+import shutil
 import warnings
-from collections.abc import Collection
+from collections.abc import Mapping
 from pathlib import Path
 from types import MethodType
 from typing import TypeAlias
 
-from peft import LoraConfig, PeftConfig, PeftModel, get_peft_model_state_dict, load_peft_weights
+from peft import PeftConfig, PeftModel, get_peft_model_state_dict, load_peft_weights
+from torch import Tensor
 from transformers import PreTrainedModel
 
 from trl_papo.errors import PapoError
-from trl_papo.models.family import family_of
+from trl_papo.models.family import Family, family_of
 from trl_papo.models.hub import hub_options, read_json, reading
+from trl_papo.models.targets import matching, warn_of_idle_targets
 
 SETTINGS_FILE = "papo_adapter.json"
 _FORMAT_VERSION = 1
@@ -27,33 +30,55 @@ def base_of(model: Model) -> PreTrainedModel:
     return model.get_base_model() if isinstance(model, PeftModel) else model
 
 
-def read_block_length(path: str, **kwargs: object) -> int | None:
-    settings = read_json(path, SETTINGS_FILE, **kwargs)
-    if settings is not None and settings.get("format_version") != _FORMAT_VERSION:
+def apply_settings(family: Family, path: str, **kwargs: object) -> None:
+    """Gives the base's config what the adapter in `path` was trained with."""
+    if (settings := read_json(path, SETTINGS_FILE, **kwargs)) is None:
+        return
+    if settings.get("format_version") != _FORMAT_VERSION:
         raise PapoError(f"{path}/{SETTINGS_FILE} is from a newer trl-papo; upgrade to open it.")
-    return None if settings is None else settings["block_length"]
+    if settings.get("block_length") is not None:
+        family.remember_block_length(settings["block_length"])
+    for key in ("mask_token_id", "vocab_size"):
+        if settings.get(key) is not None:
+            setattr(family.config, key, settings[key])
 
 
 def _save_pretrained(model: PeftModel, save_directory: str, *args: object, **kwargs: object) -> None:
     if kwargs.get("save_embedding_layers") is None:
-        kwargs["save_embedding_layers"] = False  # PEFT's "auto" asks the hub, and the vocabulary is never resized here
+        kwargs["save_embedding_layers"] = getattr(model, "_papo_saves_embeddings", False)  # PEFT's "auto" asks the hub
     type(model).save_pretrained(model, save_directory, *args, **kwargs)
-    block_length = getattr(model.config, "block_length", None)
-    if block_length is not None and kwargs.get("is_main_process", True):
-        settings = {"format_version": _FORMAT_VERSION, "block_length": block_length}
-        Path(save_directory, SETTINGS_FILE).write_text(json.dumps(settings))
+    if kwargs.get("is_main_process", True):
+        folder, name = Path(save_directory), model.active_adapters[0]
+        for file in (folder / name).glob("adapter_*") if name != "default" else ():
+            shutil.copy(file, folder)  # PEFT puts any other name in a folder of its own, where no loader looks
+        settings = {key: getattr(model.config, key, None) for key in ("block_length", "mask_token_id", "vocab_size")}
+        (folder / SETTINGS_FILE).write_text(json.dumps({"format_version": _FORMAT_VERSION, **settings}))
 
 
-def save_block_length_too(model: PeftModel) -> PeftModel:
-    """PEFT saves no model config, and a block-diffusion model's block length is in that config."""
+def save_settings_too(model: PeftModel) -> PeftModel:
+    """PEFT saves no model config, and the block length, the mask and the vocabulary's size are in that config."""
     model.save_pretrained = MethodType(_save_pretrained, model)
     return model
+
+
+def _fit_vocabulary(base: PreTrainedModel, saved: Mapping[str, Tensor]) -> None:
+    """An adapter that was trained with added tokens holds whole embeddings of another size."""
+    embeddings = base.get_input_embeddings()
+    name = next(name for name, module in base.named_modules() if module is embeddings)
+    stored = (saved.get(f"base_model.model.{name}{part}.weight") for part in ("", ".base_layer"))
+    if (rows := next((len(weight) for weight in stored if weight is not None), None)) not in (
+        None,
+        embeddings.num_embeddings,
+    ):
+        base.resize_token_embeddings(rows, mean_resizing=False)
 
 
 def load_adapter(base: PreTrainedModel, path: str, **kwargs: object) -> PeftModel:
     """Put a saved adapter on `base`, trainable. PEFT passes over weights that fit nowhere; here they are an error."""
     with reading(path, "adapter"):
-        saved = set(load_peft_weights(path, device="cpu", **hub_options(kwargs)))
+        weights = load_peft_weights(path, device="cpu", **hub_options(kwargs))
+        _fit_vocabulary(base, weights)
+        saved = set(weights)
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Found missing adapter keys")
@@ -69,33 +94,20 @@ def load_adapter(base: PreTrainedModel, path: str, **kwargs: object) -> PeftMode
     ):
         if names:
             raise PapoError(f"The adapter in {path} has {len(names)} weights {problem}, such as {min(names)}.")
-    _warn_of_idle_targets(base, model.peft_config["default"].target_modules)
-    return save_block_length_too(model.eval())
-
-
-def _matching(model: Model, targets: Collection[str]) -> set[str]:
-    """Those of a list of LoRA targets that name a module."""
-    names = [name for name, _ in model.named_modules()]
-    return {target for target in targets if any(name == target or name.endswith(f".{target}") for name in names)}
-
-
-def _warn_of_idle_targets(model: Model, targets: Collection[str] | None) -> None:
-    if targets and not isinstance(targets, str) and (idle := sorted(set(targets) - _matching(model, targets))):
-        warnings.warn(
-            f"The LoRA targets {idle} match no module of {type(model).__name__}, so nothing is trained there.",
-            stacklevel=3,
-        )
+    warn_of_idle_targets(base, model.peft_config["default"])
+    model._papo_saves_embeddings = bool(saved - wanted)  # it brought a part of the base, which must stay with it
+    return save_settings_too(model.eval())
 
 
 def _check_agrees(model: PeftModel, wanted: PeftConfig) -> None:
-    have = model.peft_config[model.active_adapter]
+    have = model.peft_config[model.active_adapters[0]]
     names = ("peft_type", "r", "lora_alpha", "use_rslora", "use_dora", "modules_to_save")
     pairs: dict[str, tuple] = {
         name: (getattr(wanted, name, None) or None, getattr(have, name, None) or None) for name in names
     }
     if getattr(wanted, "target_modules", None):
         both = (
-            targets if isinstance(targets, str) else sorted(_matching(base_of(model), targets))
+            targets if isinstance(targets, str) else sorted(matching(base_of(model), targets))
             for targets in (wanted.target_modules, have.target_modules)
         )
         pairs["target_modules"] = tuple(both)
@@ -115,18 +127,16 @@ def new_adapter_config(model: Model, peft_config: PeftConfig | None) -> PeftConf
         _check_agrees(model, peft_config)
         return None
     peft_config = copy.deepcopy(peft_config)
-    if peft_config.is_prompt_learning:
-        raise PapoError("Prompt-learning adapters add tokens that rollouts would not see; use LoRA.")
-    if not model.can_generate():
-        peft_config.task_type = None  # PEFT's causal wrapper needs methods that a masked model lacks
-    if isinstance(peft_config, LoraConfig) and peft_config.target_modules is None:
+    if not model.can_generate() or peft_config.task_type != "CAUSAL_LM":
+        peft_config.task_type = None  # PEFT's wrappers for other tasks need what a masked model lacks
+    if getattr(peft_config, "target_modules", ()) is None and not getattr(peft_config, "target_parameters", None):
         usual = family_of(model.config).lora_targets
         peft_config.target_modules = usual if isinstance(usual, str) else set(usual)
     targets = getattr(peft_config, "target_modules", None)
-    if targets and not isinstance(targets, str) and not _matching(model, targets):
+    if targets and not isinstance(targets, str) and not matching(model, targets):
         raise PapoError(
             f"None of the LoRA targets {sorted(targets)} is a module of {type(model).__name__}. Leave them unset to "
             "get the family's usual ones."
         )
-    _warn_of_idle_targets(model, targets)
+    warn_of_idle_targets(model, peft_config)
     return peft_config

@@ -17,7 +17,6 @@ SOURCES = {"llama": LlamaAttention, "qwen2": Qwen2Attention, "qwen3": Qwen3Atten
 class BlockDiffusionConfig(QwenLayoutConfig):
     model_type = "papo_block_diffusion"  # not its source's, so that no tool takes it for a causal model
     implemented: ClassVar = {
-        **QwenLayoutConfig.implemented,
         "format_version": (1,),
         "source_model_type": tuple(SOURCES),
         "attention_rule": ("block_causal",),

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from typing import Any, ClassVar, NoReturn, Self
 
 import torch
@@ -21,6 +22,7 @@ from transformers.modeling_outputs import MaskedLMOutput
 from trl_papo.errors import PapoError
 from trl_papo.models.arithmetic import STANDARD, Arithmetic
 from trl_papo.models.cache import KVCache
+from trl_papo.models.config_keys import check_values, warn_of_unknown
 from trl_papo.models.family import Family, family_of
 from trl_papo.models.frame import Frame, Selection, positions_of
 from trl_papo.models.rotary import check_rotary, frequencies, steady_length
@@ -45,12 +47,14 @@ class DecoderConfig(PreTrainedConfig):
 
     # Keys that change the architecture, with the values that are implemented.
     implemented: ClassVar[dict[str, tuple[object, ...]]] = {}
+    harmless: ClassVar[tuple[str, ...]] = ()  # its own keys that no output depends on, or that are read elsewhere
+
+    @classmethod
+    def refuse_namesakes(cls, published: Mapping[str, object]) -> None:
+        """Other models that are published under this `model_type`."""
 
     def __post_init__(self, **kwargs: object) -> None:
-        for key, values in self.implemented.items():
-            if (value := (vars(self) | kwargs).get(key, values[0])) not in values:
-                known = " or ".join(repr(each) for each in values if each is not None) or "None"
-                raise PapoError(f"This {self.model_type} checkpoint has {key}={value!r}; only {known} is implemented.")
+        check_values(self.model_type, vars(self) | kwargs, self.implemented)
         kwargs.pop("rope_scaling", None)
         super().__post_init__(**kwargs)
         check_rotary(self)
@@ -58,6 +62,10 @@ class DecoderConfig(PreTrainedConfig):
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: object) -> Self:
         published = {key: value for key, value in config_dict.items() if key != "attn_implementation"}
+        check_values(cls.model_type, published, cls.implemented)
+        cls.refuse_namesakes(published)
+        read = (*(item.name for item in fields(cls)), *cls.attribute_map, *cls.implemented, *cls.harmless)
+        warn_of_unknown(cls.model_type, published, read)
         return super().from_dict(published, **_with_usable_attention(kwargs))
 
     def to_diff_dict(self) -> dict[str, Any]:

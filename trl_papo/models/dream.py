@@ -1,8 +1,11 @@
 """Dream: Qwen2's layers, attending in both directions. As in the model it began as, output i - 1 predicts token i."""
 
+from collections.abc import Mapping
+
 from transformers import AutoTokenizer, PreTrainedConfig, Qwen2Tokenizer
 from transformers.models.qwen2.modeling_qwen2 import Qwen2Attention
 
+from trl_papo.errors import PapoError
 from trl_papo.models.decoder import DecoderFamily
 from trl_papo.models.qwen import QwenLayoutConfig, QwenLayoutModel
 
@@ -11,6 +14,14 @@ class DreamConfig(QwenLayoutConfig):
     model_type = "Dream"
 
     mask_token_id: int | None = None
+
+    @classmethod
+    def refuse_namesakes(cls, published: Mapping[str, object]) -> None:
+        if published.get("block_size") or "DreamForCausalLM" in str(published.get("architectures")):
+            raise PapoError(
+                "This checkpoint is DreamReasoner or its kin, with Qwen3's layers in blocks and no shift. Only its "
+                "model_type is Dream's, and it is not implemented."
+            )
 
 
 class DreamModel(QwenLayoutModel):

@@ -8,15 +8,10 @@ from transformers import AutoModel, PreTrainedConfig
 from trl_papo.errors import PapoError
 from trl_papo.models.arithmetic import Arithmetic
 from trl_papo.models.cache import KVCache
+from trl_papo.models.config_keys import refuse_known
 from trl_papo.models.frame import Frame, Selection
 
 _FAMILIES: list[type["Family"]] = []
-
-# Diffusion models that are known and cannot be run, by the start of their `model_type`.
-_REFUSED = {
-    "diffusion_gemma": "it denoises uniformly random tokens and has no mask token, so it has no masked state to replay",
-    "llada2": "it is a mixture of experts that has no stock class in transformers",
-}
 
 
 class Family:
@@ -86,12 +81,6 @@ class Family:
     def noised(self, frame: Frame, clean_canvas: Tensor, block_length: int) -> Frame:
         """The frame that scores masks anywhere in the canvas. Its last columns are still the masked canvas."""
         return frame
-
-
-def refuse_known(model_type: str) -> None:
-    for prefix, reason in _REFUSED.items():
-        if model_type.lower().startswith(prefix):
-            raise PapoError(f"A {model_type!r} model cannot be used: {reason}.")
 
 
 def family_of(config: PreTrainedConfig) -> Family:

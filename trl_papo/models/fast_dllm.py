@@ -12,6 +12,7 @@ from trl_papo.models.qwen import QwenLayoutConfig, QwenLayoutModel
 class FastDLLMConfig(QwenLayoutConfig):
     model_type = "Fast_dLLM_Qwen"
     attribute_map: ClassVar = {"block_length": "bd_size"}
+    harmless: ClassVar = (*QwenLayoutConfig.harmless, "conplemenrary_mask")  # how its makers mask in SFT
     undeclared_mask: ClassVar = "|<MASK>|"
 
     bd_size: int = 32

@@ -1,11 +1,12 @@
 """LLaDA and LLaDA-1.5: Llama's layers, attending in both directions, under LLaDA's own module names."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
 from torch import nn
 from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
+from trl_papo.errors import PapoError
 from trl_papo.models.decoder import DecoderConfig, DecoderFamily, DecoderModel
 from trl_papo.models.layer import DecoderLayer, LayerParts
 
@@ -26,12 +27,18 @@ class LLaDAConfig(DecoderConfig):
         "layer_norm_type": ("rms",),
         "layer_norm_with_affine": (True,),
         "rope": (True,),
+        "rope_full_precision": (True,),
         "block_group_size": (1,),
         **dict.fromkeys(
             ("alibi", "attention_layer_norm", "include_bias", "include_qkv_bias", "bias_for_layer_norm"), (False, None)
         ),
         **dict.fromkeys(("input_emb_norm", "scale_logits", "multi_query_attention"), (False, None)),
     }
+
+    harmless: ClassVar = (
+        *("init_cutoff_factor", "init_device", "init_fn", "precision", "flash_attention", "flash_attn_varlen"),
+        *("alibi_bias_max", "attention_layer_norm_with_affine", "mlp_ratio"),  # unused, given the keys above and below
+    )
 
     d_model: int = 4096
     n_layers: int = 32
@@ -48,6 +55,16 @@ class LLaDAConfig(DecoderConfig):
     mask_token_id: int | None = None
     eos_token_id: int | list[int] | None = None
     pad_token_id: int | None = None
+
+    @classmethod
+    def refuse_namesakes(cls, published: Mapping[str, object]) -> None:
+        if "hidden_size" in published and "d_model" not in published:
+            raise PapoError(
+                "This llada checkpoint has Llama's key names, as LLaDA-V's language model does. That layout, and "
+                "LLaDA-V's image input, are not implemented."
+            )
+        if published.get("mlp_hidden_size", 0) is None:
+            raise PapoError("This llada checkpoint has mlp_hidden_size=None; set it to mlp_ratio times d_model.")
 
 
 class LLaDABlock(DecoderLayer):
@@ -107,6 +124,18 @@ class LLaDAModelLM(DecoderModel):
 
     def get_output_embeddings(self) -> nn.Module:
         return self._modules_by_name["ff_out"]
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self._modules_by_name["wte"] = value
+
+    def set_output_embeddings(self, new_embeddings: nn.Module) -> None:
+        self._modules_by_name["ff_out"] = new_embeddings
+
+    def resize_token_embeddings(self, *args: object, **kwargs: object) -> nn.Embedding:
+        resized = super().resize_token_embeddings(*args, **kwargs)
+        if self.config.embedding_size is not None:
+            self.config.embedding_size = resized.num_embeddings
+        return resized
 
 
 class LLaDA(DecoderFamily):

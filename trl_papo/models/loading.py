@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from transformers import (
     CONFIG_MAPPING,
     AutoConfig,
@@ -16,10 +17,12 @@ from transformers import (
 )
 
 from trl_papo.errors import PapoError
-from trl_papo.models.adapters import Model, load_adapter, read_block_length
-from trl_papo.models.family import Family, family_of, refuse_known
+from trl_papo.models.adapters import Model, apply_settings, load_adapter
+from trl_papo.models.config_keys import refuse_known
+from trl_papo.models.family import Family, family_of
 from trl_papo.models.hub import find_file, hub_options, locate, read_json, reading
 from trl_papo.models.tokens import SpecialTokens, find_special_tokens, load_tokenizer, remember_special_tokens
+from trl_papo.models.weight_files import stored_dtype
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,12 @@ class Checkpoint:
     adapter: str | None
     family: Family
     options: dict[str, Any]  # how the hub is asked for the path that the user named
+    base_options: dict[str, Any]  # and for the base
 
     @classmethod
     def open(cls, path: str | os.PathLike, **kwargs: object) -> "Checkpoint":
         base, adapter, options = locate(path), None, hub_options(kwargs)
+        base_options = options
         if (adapter_config := read_json(base, "adapter_config.json", **options)) is not None:
             adapter, named = base, adapter_config.get("base_model_name_or_path") or ""
             try:
@@ -45,28 +50,34 @@ class Checkpoint:
                 ) from error
             if base != adapter and os.path.isfile(os.path.join(adapter, "config.json")):
                 warnings.warn(f"{adapter} holds an adapter and also a model's config; using the adapter.", stacklevel=2)
-        checkpoint = cls(base, adapter, family_of(read_config(base, _base_options(options, adapter))), options)
-        if adapter is not None and (block_length := read_block_length(adapter, **options)) is not None:
-            checkpoint.family.remember_block_length(block_length)
-        return checkpoint
+            # A revision or subfolder belongs to the path that the user named. The adapter names its base's.
+            base_options = {key: value for key, value in options.items() if key not in ("revision", "subfolder")}
+            base_options |= hub_options({"revision": adapter_config.get("revision")})
+        family = family_of(read_config(base, base_options))
+        if adapter is not None:
+            apply_settings(family, adapter, **options)
+        return cls(base, adapter, family, options, base_options)
 
     @property
     def sources(self) -> list[str]:
         return [self.base] if self.adapter is None else [self.adapter, self.base]
 
+    def dtype(self) -> torch.dtype:
+        return self.family.config.dtype or stored_dtype(self.base, **self.base_options)
+
     def tokenizer(self) -> PreTrainedTokenizerBase:
         if self.adapter is not None and find_file(self.adapter, "tokenizer_config.json", **self.options):
             return load_tokenizer(self.adapter, **self.options)
-        return load_tokenizer(self.base, **_base_options(self.options, self.adapter))
+        return load_tokenizer(self.base, **self.base_options)
 
     def special_tokens(self, tokenizer: PreTrainedTokenizerBase, mask_token_id: int | None) -> SpecialTokens:
-        saved = read_json(self.base, "generation_config.json", **_base_options(self.options, self.adapter)) or {}
+        saved = read_json(self.base, "generation_config.json", **self.base_options) or {}
         generation = GenerationConfig(eos_token_id=saved.get("eos_token_id"))
         return find_special_tokens(self.family.config, generation, tokenizer, mask_token_id)
 
     def load(self, **kwargs: object) -> Model:
         kwargs = {key: value for key, value in kwargs.items() if key not in self.options}
-        kwargs |= {**_base_options(self.options, self.adapter), "trust_remote_code": False}
+        kwargs |= {**self.base_options, "trust_remote_code": False}
         with reading(self.base, "weights"):
             model, info = self.family.auto_class.from_pretrained(self.base, output_loading_info=True, **kwargs)
         if missing := sorted(info["missing_keys"]):
@@ -81,8 +92,7 @@ class Checkpoint:
                 remember_special_tokens(model, self.tokenizer())
         if self.adapter is None:
             return model
-        if (block_length := getattr(self.family.config, "block_length", None)) is not None:
-            family_of(model.config).remember_block_length(block_length)
+        apply_settings(family_of(model.config), self.adapter, **self.options)
         return load_adapter(model, self.adapter, **self.options)
 
 
@@ -93,11 +103,6 @@ def keep_4bit_trainable(model: PreTrainedModel) -> None:
             module.support_avx512bf16_for_cpu = False
 
 
-def _base_options(options: dict[str, Any], adapter: str | None) -> dict[str, Any]:
-    """A revision or subfolder belongs to the path that the user named, not to that adapter's base."""
-    return {key: value for key, value in options.items() if adapter is None or key not in ("revision", "subfolder")}
-
-
 def read_config(path: str, options: dict[str, object]) -> PreTrainedConfig:
     saved = read_json(path, "config.json", **options)
     if saved is None and os.path.isdir(path):
@@ -106,7 +111,10 @@ def read_config(path: str, options: dict[str, object]) -> PreTrainedConfig:
         model_type = str(saved.get("model_type"))
         refuse_known(model_type)
         if model_type not in CONFIG_MAPPING:
-            raise PapoError(f"{path} has model_type {model_type!r}, which needs hub code; trl-papo never runs any.")
+            raise PapoError(
+                f"{path} has model_type {model_type!r}, which is not implemented here. It needs hub code, and trl-papo "
+                "never runs any."
+            )
     with reading(path, "config"):
         return AutoConfig.from_pretrained(path, trust_remote_code=False, **options)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError
@@ -20,14 +21,26 @@ def tokenize_prompts(
 ) -> list[list[int]]:
     """Plain or conversational prompts as ids that the canvas follows directly."""
     if isinstance(prompts[0], str):
-        return [
-            family.open_prompt(ids, special.stops) for ids in tokenizer(text=list(prompts), verbose=False).input_ids
-        ]
+        encoded = tokenizer(text=list(prompts), verbose=False).input_ids
+        return known_to_model([family.open_prompt(ids, special.stops) for ids in encoded], tokenizer, family)
     if not tokenizer.chat_template:
         raise PapoError("The prompts are conversations, but the tokenizer has no chat template; use plain text.")
     options = {"add_generation_prompt": True, "tokenize": False, **(template_kwargs or {})}
-    texts = tokenizer.apply_chat_template(list(prompts), **options)
-    return tokenizer(texts, add_special_tokens=False, verbose=False).input_ids
+    try:
+        texts = tokenizer.apply_chat_template(list(prompts), **options)
+    except TemplateError as error:
+        raise PapoError(f"The model's chat template refuses these messages: {error}") from error
+    return known_to_model(tokenizer(texts, add_special_tokens=False, verbose=False).input_ids, tokenizer, family)
+
+
+def known_to_model(rows: list[list[int]], tokenizer: PreTrainedTokenizerBase, family: Family) -> list[list[int]]:
+    """On a GPU, an id past the embeddings would end the run with an assertion that names nothing."""
+    if (largest := max((max(ids, default=0) for ids in rows), default=0)) >= family.config.vocab_size:
+        raise PapoError(
+            f"The token {tokenizer.convert_ids_to_tokens(largest)!r} has id {largest}, and the model has only "
+            f"{family.config.vocab_size} tokens. Call model.resize_token_embeddings(len(tokenizer)), and save both."
+        )
+    return rows
 
 
 def for_tokenizer(prompt: Prompt, tokenizer: PreTrainedTokenizerBase) -> Prompt:

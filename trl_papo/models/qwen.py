@@ -16,7 +16,8 @@ Attention: TypeAlias = LlamaAttention | Qwen2Attention | Qwen3Attention
 
 
 class QwenLayoutConfig(DecoderConfig):
-    implemented: ClassVar = {"rope_scaling": (None,), "use_sliding_window": (False, None)}
+    implemented: ClassVar = {"mlp_bias": (False, None)}
+    harmless: ClassVar[tuple[str, ...]] = ("head_dim",)  # transformers' attention modules read it
 
     vocab_size: int = 151936
     hidden_size: int = 4096

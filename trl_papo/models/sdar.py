@@ -1,9 +1,12 @@
 """SDAR: Qwen3's layers, causal between blocks and bidirectional within one."""
 
 import re
+import warnings
+from typing import ClassVar
 
 from transformers.models.qwen3.modeling_qwen3 import Qwen3Attention
 
+from trl_papo.errors import PapoError
 from trl_papo.models.blocks import BlockCausal
 from trl_papo.models.decoder import DecoderFamily
 from trl_papo.models.qwen import QwenLayoutConfig, QwenLayoutModel
@@ -13,6 +16,10 @@ _CHAT_MODELS_BLOCK_LENGTH = 4
 
 class SDARConfig(QwenLayoutConfig):
     model_type = "sdar"
+    harmless: ClassVar = (
+        *("debug", "ep_size", "fuse_cross_entropy", "micro_forward", "skip_checkpoint", "use_deepep"),
+        "block_size",  # read by `SDAR.trained_block_length`
+    )
 
     head_dim: int = 128
     attention_bias: bool = False
@@ -35,4 +42,18 @@ class SDAR(BlockCausal, DecoderFamily):
     @property
     def trained_block_length(self) -> int:
         named = re.search(r"-b(\d+)(?:/snapshots/\w+)?/*$", self.config.name_or_path)  # as in SDAR-8B-Chat-b32
-        return self.config.block_length or (int(named[1]) if named else _CHAT_MODELS_BLOCK_LENGTH)
+        ours, theirs = self.config.block_length, getattr(self.config, "block_size", None)  # its makers' trainer's key
+        if any(length is not None and (type(length) is not int or length < 1) for length in (ours, theirs)):
+            raise PapoError(f"This SDAR config has block_size={theirs!r} and block_length={ours!r}; each must be >= 1.")
+        if ours and theirs and ours != theirs:
+            warnings.warn(
+                f"This SDAR config has block_size={theirs}, and block_length={ours}, at which trl-papo trained it. "
+                "Using the latter; if it has been trained at the former since, delete block_length from config.json.",
+                stacklevel=2,
+            )
+        return ours or theirs or (int(named[1]) if named else _CHAT_MODELS_BLOCK_LENGTH)
+
+    def remember_block_length(self, block_length: int) -> None:
+        super().remember_block_length(block_length)
+        if getattr(self.config, "block_size", None) is not None:
+            self.config.block_size = block_length

@@ -88,7 +88,13 @@ def find_special_tokens(
     stops = sorted(flat_ids(said("eos_token_id") or said("sep_token_id"), turn_ends), key=turn_ends.__contains__)
     if masks[0] in stops:
         raise PapoError(f"mask_token_id={masks[0]} is one of the model's stop tokens; leave it unset.")
-    return SpecialTokens(masks[0], tuple(stops), flat_ids(said("pad_token_id"), stops, 0)[0])
+    if outside := [token for token in stops if token >= config.vocab_size]:
+        raise PapoError(
+            f"The stop token {outside[0]} is outside the model's vocabulary of {config.vocab_size} tokens. Call "
+            "model.resize_token_embeddings(len(tokenizer)), and save both."
+        )
+    pad = next(token for token in flat_ids(said("pad_token_id"), stops, 0) if 0 <= token < config.vocab_size)
+    return SpecialTokens(masks[0], tuple(stops), pad)
 
 
 def remember_special_tokens(

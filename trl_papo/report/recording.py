@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import torch
 from datasets import Dataset, IterableDataset
+from peft import PeftModel
 from torch import Tensor
 from transformers import PreTrainedTokenizerBase, TrainerCallback, TrainerState, TrainingArguments
 
@@ -20,7 +21,7 @@ from trl_papo.training.cycle import Findings
 
 def origin_of(model: Model, sources: Sequence[str], dataset: Dataset | IterableDataset, **settings: object) -> Origin:
     """`sources` are the places that the model was read from, where those are known."""
-    adapter = getattr(model, "peft_config", {}).get("default")
+    adapter = model.peft_config[model.active_adapters[0]] if isinstance(model, PeftModel) else None
     own = {
         "model_name_or_path": model.config.name_or_path,
         "starting_adapter": sources[0] if len(sources) > 1 else None,

@@ -2,15 +2,20 @@
 
 import json
 import os
+import shutil
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
+from trl_papo.disk import write_atomically
 from trl_papo.errors import PapoError
 from trl_papo.runs.folder import STATE_FILE, RunFolder
 from trl_papo.runs.storage import JsonObject
 
 MANIFEST = "papo_checkpoint.json"
 FORMAT_VERSION = 1
+
+_FOR_RESUMING = ("*.pt", "rng_state*.pth", "papo_*.safetensors", "global_step*", "latest", "zero_to_fp32.py")
 
 
 class IncompleteCheckpoint(PapoError):
@@ -61,3 +66,29 @@ def last_complete_checkpoint(run: str | Path) -> str | None:
     if found:
         raise PapoError(f"None of the {len(found)} checkpoints in {run} is complete. Move them away to start afresh.")
     return None
+
+
+def keep_only_weights(checkpoint: Path) -> None:
+    """Deletes what only resuming reads. The manifest goes first, so a kill leaves a checkpoint that is true to it."""
+    with suppress(IncompleteCheckpoint):
+        manifest = read_manifest(checkpoint)
+        doomed = [path for pattern in _FOR_RESUMING for path in checkpoint.glob(pattern)]
+        gone = {path.name for path in doomed}
+        files = {name: size for name, size in manifest["files"].items() if Path(name).parts[0] not in gone}
+        if doomed:
+            thinned = {**manifest, "files": files, "save_only_model": True}
+            write_atomically(checkpoint / MANIFEST, json.dumps(thinned, indent=1).encode())
+        for path in doomed:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def size_of(folder: Path, resuming: bool = False) -> int:
+    """In bytes: all of a checkpoint, or only the part that `keep_only_weights` deletes."""
+    parts = [path for pattern in _FOR_RESUMING for path in folder.glob(pattern)] if resuming else [folder]
+    return sum(file.stat().st_size for part in parts for file in (part, *part.rglob("*")) if file.is_file())
+
+
+def disk_needed(weights: float, state: float, saves: int, limit: int | None, resumable: int | None) -> float:
+    """Bytes for a run's checkpoints, with the one that is being written, and for its final model."""
+    kept = min(saves, (limit or saves) + 1)
+    return weights * (kept + 1) + state * min(kept, (resumable or kept) + 1)

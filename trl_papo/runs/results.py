@@ -38,6 +38,10 @@ class Store:
         with locked(self.folder, f"Another eval is writing to {self.folder}; wait, or set output_dir."):
             yield
 
+    def stored_dtype(self) -> str | None:
+        path = self.folder / RESULTS_FILE
+        return parse_versioned(path.read_bytes(), path).get("settings", {}).get("dtype") if path.exists() else None
+
     def begin(self, settings: JsonObject, free: Collection[str], digests: dict[str, str]) -> None:
         """Take over what the folder holds, if it was made in the same way. The settings in `free` may differ."""
         results_path, inputs_path = self.folder / RESULTS_FILE, self.folder / INPUTS_FILE

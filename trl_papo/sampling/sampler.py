@@ -13,6 +13,7 @@ from trl_papo.models import Family, family_of, special_tokens
 from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.frame import Frame, left_pad, positions_of
 from trl_papo.models.policy import Policy
+from trl_papo.sampling.batches import as_lists, unpadded
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.lookahead import Lookahead
 from trl_papo.sampling.loop import Denoiser, Job
@@ -68,11 +69,11 @@ class Sampler:
         on_step: Callable[[Tensor], None] | None = None,
     ) -> Trajectory:
         """Denoise one canvas for each prompt. `on_step` is shown the canvases after every step."""
-        prompts = [torch.as_tensor(ids).tolist() for ids in prompt_ids]
-        if not prompts or not all(isinstance(ids, list) for ids in prompts):
-            raise PapoError("Pass a list of prompts, each a list of token ids, such as [[5, 9, 2], [7, 1]].")
+        prompts = as_lists(prompt_ids)
         for index, prompt in enumerate(prompts):
             check_prompt_length(len(prompt), self.family, self.config.max_completion_length, f"Prompt {index}")
+            if not 0 <= min(prompt) <= max(prompt) < (size := self.family.config.vocab_size):
+                raise PapoError(f"Prompt {index} has an id outside the model's vocabulary of {size} tokens.")
         ids, mask = left_pad(prompts, self.special.pad, self.model.device)
         blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
         job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)
@@ -157,5 +158,6 @@ class Sampler:
 
 
 def generate(model: Model, prompt_ids: Sequence[Sequence[int]], config: SamplingConfig | None = None) -> Trajectory:
-    """Denoise one canvas for each unpadded prompt. The result's `completion_ids` end at their first stop token."""
-    return Sampler(model, config or SamplingConfig()).rollout(prompt_ids)
+    """Denoise one canvas for each prompt. The result's `completion_ids` end at their first stop token."""
+    sampler = Sampler(model, config or SamplingConfig())
+    return sampler.rollout(unpadded(prompt_ids, sampler.special))

@@ -1,8 +1,10 @@
 """Keeps processes in step, however their work differs."""
 
+import os
+import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +13,16 @@ from accelerate.utils import gather, gather_object
 from torch import Tensor
 
 from trl_papo.errors import PapoError
+
+_SECONDS_TO_APPEAR = 90  # NFS remembers for up to a minute that a name was not there
+
+
+def _is_listed(path: Path) -> bool:
+    """Reading a folder makes NFS ask its server again, which looking for one name need not."""
+    for folder in (path.parent.parent, path.parent):
+        with suppress(OSError):
+            os.listdir(folder)
+    return path.exists()
 
 
 @dataclass(frozen=True)
@@ -66,7 +78,10 @@ class Processes:
         with self.failing_together():
             if self.is_main:
                 probe.touch()
-        unseen = self.any(not probe.exists())
+        deadline = time.monotonic() + _SECONDS_TO_APPEAR
+        while not (seen := _is_listed(probe)) and time.monotonic() < deadline:
+            time.sleep(0.2)
+        unseen = self.any(not seen)
         if self.is_main:
             probe.unlink()
         if unseen:

@@ -10,6 +10,7 @@ from trl_papo.models import Family
 from trl_papo.models.prompts import Prompt
 from trl_papo.sampling.sampler import check_prompt_length
 
+_REWARD_ARGUMENTS = {"prompts", "completions"}
 _TEMPLATE_TOKENS = 1024  # more than a chat template adds
 
 
@@ -19,7 +20,10 @@ def _is_prompt(prompt: object, conversational: bool) -> bool:
     return (
         isinstance(prompt, list)
         and bool(prompt)
-        and all(isinstance(turn, dict) and isinstance(turn.get("content"), str) for turn in prompt)
+        and all(
+            isinstance(turn, dict) and isinstance(turn.get("content"), str) and isinstance(turn.get("role"), str)
+            for turn in prompt
+        )
     )
 
 
@@ -29,14 +33,19 @@ def check_prompts(
     tokenize: Callable[[list[Prompt]], list[list[int]]],
     family: Family,
     canvas: int,
+    tokenize_all: bool = False,
 ) -> str | None:
     """Refuse what a run would stumble on later. Returns a digest of the prompts; None for a stream, read only once."""
-    sized = hasattr(dataset, "__len__")
-    digest, number = hashlib.sha256(), 0
+    if not isinstance(dataset, Dataset | IterableDataset):
+        raise PapoError(f"{name} must be a Dataset or an IterableDataset, not {type(dataset).__name__}.")
+    sized = isinstance(dataset, Dataset)
+    number, roles_seen = 0, set()
     for batch in dataset.iter(batch_size=1000 if sized else 1):
         if "prompt" not in batch:
             raise PapoError(f"{name} has no 'prompt' column; it has {sorted(batch)}.")
-        if any(any(batch.get(column, ())) for column in ("image", "images")):
+        if taken := sorted(_REWARD_ARGUMENTS.intersection(batch)):
+            raise PapoError(f"{name} has a column {taken[0]!r}, and rewards get an argument of that name; rename it.")
+        if any(cell not in (None, "", []) for column in ("image", "images") for cell in batch.get(column, ())):
             raise PapoError(f"{name} has images, and only text models are supported.")
         if not number:
             conversational = isinstance(batch["prompt"][0], list)
@@ -45,13 +54,25 @@ def check_prompts(
             if not _is_prompt(prompt, conversational):
                 raise PapoError(f"Row {number} of {name}: prompts must all be text, or all lists of text messages.")
             spelled = repr(prompt).encode(errors="replace")
-            digest.update(spelled)
+            roles = tuple(turn.get("role") for turn in prompt) if conversational else ()  # a template may refuse some
             # No tokenizer makes more tokens than bytes, so most prompts are seen to fit without being tokenized.
             room = (family.max_length or float("inf")) - canvas - _TEMPLATE_TOKENS
-            if number == 1 or not prompt or len(spelled) > room:
-                check_prompt_length(len(tokenize([prompt])[0]), family, canvas, f"The prompt in row {number} of {name}")
+            if roles not in roles_seen or not prompt or len(spelled) > room or tokenize_all:
+                roles_seen.add(roles)
+                try:
+                    (ids,) = tokenize([prompt])
+                except PapoError as error:
+                    raise PapoError(f"Row {number} of {name}: {error}") from error
+                check_prompt_length(len(ids), family, canvas, f"The prompt in row {number} of {name}")
         if not sized:
             break
     if not number:
         raise PapoError(f"{name} is empty.")
-    return digest.hexdigest() if sized else None
+    return prompt_digest(dataset) if sized else None
+
+
+def prompt_digest(dataset: Dataset) -> str:
+    digest = hashlib.sha256()
+    for batch in dataset.iter(batch_size=1000):
+        digest.update("".join(map(repr, batch["prompt"])).encode(errors="replace"))
+    return digest.hexdigest()

@@ -1,6 +1,7 @@
 """Scores completions and predictions, and says what went wrong when a reward fails."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -63,6 +64,18 @@ def reward_sources(rewards: Sequence[RewardFunc]) -> list[str]:
         return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', type(function).__name__)}"
 
     return list(map(source, rewards))
+
+
+def warn_of_broken_groups(rewards: list[RewardFunc]) -> None:
+    """For the rewards that score predictions. Nothing shows from outside whether a user's function compares texts."""
+    named = zip(rewards, reward_names(rewards), reward_sources(rewards), strict=True)
+    functions = [(name, source) for reward, name, source in named if not isinstance(reward, str | nn.Module)]
+    if own := [name for name, source in functions if not source.startswith("trl_papo.")]:
+        warnings.warn(
+            f"{own} will also score half-formed predictions, which come in any number and not in whole groups. Name "
+            "any that ranks or compares completions in outcome_only_rewards; if none does, set that to [].",
+            stacklevel=2,
+        )
 
 
 def reward_names(rewards: Sequence[RewardFunc]) -> list[str]:

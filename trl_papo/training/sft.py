@@ -12,15 +12,16 @@ from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens
 from trl_papo.models.frame import left_pad
 from trl_papo.models.policy import Policy, States
-from trl_papo.models.prompts import tokenize_prompts
+from trl_papo.models.prompts import known_to_model, tokenize_prompts
 from trl_papo.option import option
+from trl_papo.training.checkpoint_options import CheckpointOptions
 from trl_papo.training.devices import fall_back_to_cpu
 
 _LEAST_MASK_RATE = 0.001
 
 
 @dataclass
-class MaskedSFTConfig(TrainingArguments):
+class MaskedSFTConfig(CheckpointOptions, TrainingArguments):
     max_length: int = option(4096, "Most tokens in a prompt and its response together. A longer response is cut.")
     max_completion_length: int | None = option(
         None, "Pad every response to this length, as a canvas would be. Unset: to the longest in its batch."
@@ -49,7 +50,7 @@ def tokenize_examples(
     """Prompt and response ids, and how many responses had to be cut. A response ends as its kind of prompt expects."""
     prompts = tokenize_prompts([example["prompt"] for example in examples], tokenizer, family, special)
     texts = [example["completion"] for example in examples]
-    responses = tokenizer(texts, add_special_tokens=False, verbose=False).input_ids
+    responses = known_to_model(tokenizer(texts, add_special_tokens=False, verbose=False).input_ids, tokenizer, family)
     end = special.end_of_text if isinstance(examples[0]["prompt"], str) else special.end_of_turn
     limit, cut = min(args.max_length, family.max_length or args.max_length), 0
     for number, (prompt, response) in enumerate(zip(prompts, responses, strict=True), start=1):

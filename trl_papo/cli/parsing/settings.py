@@ -16,6 +16,8 @@ from trl_papo.option import Settings
 logger = logging.getLogger(__name__)
 
 
+_DROPPED = {"max_prompt_length": "prompts are never cut, and one that is too long for the model is refused. Remove it."}
+
 # One dash is taken for a flag too, so that a mistyped flag cannot pass as an item of the list before it.
 _FLAG = re.compile(r"(?!-inf$)((?:--?|[–—])[A-Za-z][\w.-]*)(?:=(.*))?", re.DOTALL)
 
@@ -68,6 +70,8 @@ def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tupl
     name = flag[2:].replace("-", "_") if flag.startswith("--") else ""
     if name not in options:
         negated = options.get(name.removeprefix("no_"))
+        if name in _DROPPED:
+            raise PapoError(f"{flag} is not a setting here: {_DROPPED[name]}")
         if negated is None or bool not in negated.kind.scalars:
             known = [f"--{option}" for option in ("config", "help", *options)]
             raise PapoError(f"unknown flag {flag}.{did_you_mean(flag.lower(), known)}")
@@ -87,6 +91,8 @@ def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tupl
 
 
 def _config_value(entry: Entry, options: dict[str, Option]) -> object:
+    if entry.key in _DROPPED:
+        raise PapoError(f"{entry.where}: {entry.key} is not a setting here: {_DROPPED[entry.key]}")
     if entry.key not in options:
         raise PapoError(f"{entry.where}: unknown key {excerpt(entry.key)}.{did_you_mean(entry.key.lower(), options)}")
     value = entry.value
