@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test test-versions lint install
 
 demo: install
 	$(BIN)/trl-papo demo --output_dir runs/demo
 
 test: install
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-versions:
+	.ci/check_versions
 
 lint: install
 	$(BIN)/ruff check .

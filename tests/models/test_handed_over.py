@@ -83,11 +83,13 @@ def test_a_new_adapter_and_then_the_saved_one(checkpoints, family, adapter, tmp_
 
 @pytest.mark.parametrize("settings", LORA_OPTIONS, ids=str)
 def test_each_option_of_lora(checkpoints, settings, tmp_path):
+    if isinstance(start := settings.get("init_lora_weights"), str) and start not in LoraConfig.__doc__:
+        pytest.skip("this version of PEFT lacks it")
     assert_invariants(checkpoints["dream"], tmp_path / "new", peft_config=lora(**settings))
     assert_invariants(with_adapter(checkpoints["dream"], lora(**settings)), tmp_path / "trained")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind in PEFT_TYPE_TO_CONFIG_MAPPING])
 def test_each_kind_of_adapter(llada, kind, tmp_path):
     settings = {"target_modules": ["q_proj", "v_proj"], **NEEDED_BY_KIND.get(kind, {})}
     assert_invariants(with_adapter(llada, PEFT_TYPE_TO_CONFIG_MAPPING[kind](**settings)), tmp_path)
