@@ -2,9 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from datasets import Dataset
+from peft import LoraConfig
 
 from tests.tiny import END_OF_TEXT, PROMPTS, digits, logged, make_trainer, prompts
 from trl_papo import SamplingConfig, generate, load_model
@@ -18,6 +20,14 @@ def test_paths_and_tuples_serve_as_strings_and_lists(llada, tmp_path):
     trainer = make_trainer(Path(llada), tmp_path, (digits,))
     trainer.train()
     assert logged(trainer, "rewards/digits/mean")
+
+
+def test_numpys_numbers_serve_as_pythons(llada, tmp_path):
+    numbers = {"max_completion_length": np.int64(8), "learning_rate": np.float32(0.5), "reward_weights": np.ones(1)}
+    trainer = make_trainer(llada, tmp_path, outcome_only_rewards="digits", process_reward_weight=0, **numbers)
+    trainer.train()
+    trainer.save_state()
+    assert logged(trainer, "learning_rate")[0] == 0.5
 
 
 @pytest.mark.parametrize("column", ["answer", "labels", "input_ids", "advantages", "image"])
@@ -37,6 +47,9 @@ def test_a_column_of_any_other_name_reaches_the_reward(llada, column, tmp_path):
         ({"train_dataset": [{"prompt": "a"}]}, "must be a Dataset"),
         ({"train_dataset": Dataset.from_list([{"prompt": [{"content": "a"}]}])}, "Row 1 .* messages"),
         ({"rewards": [digits, 0.5]}, "reward_funcs must hold"),
+        ({"outcome_only_rewards": [digits]}, "takes the rewards' names"),
+        ({"rollout_mixin": object}, "must be text"),
+        ({"peft_config": LoraConfig(target_modules="*q_proj")}, "PEFT cannot put"),
         ({"model": 3}, "model must be"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -11,7 +11,7 @@ from trl import GRPOConfig
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
-from trl_papo.option import build, option
+from trl_papo.option import build, make_plain, option
 from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
 from trl_papo.training.checkpoint_options import CheckpointOptions
 from trl_papo.training.devices import fall_back_to_cpu, refuse_idle_gpu
@@ -63,6 +63,7 @@ class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
     rollout_mixin: str | None = option(None, "Dotted path of a subclass of DiffusionRolloutMixin to roll out with.")
 
     def __post_init__(self) -> None:
+        make_plain(self)
         fall_back_to_cpu(self)
         by_plateau = self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
         if (self.load_best_model_at_end or self.save_strategy == "best") and not by_plateau:
@@ -73,6 +74,10 @@ class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
 
     def _check(self) -> None:
         refuse_unsupported(self)
+        if isinstance(names := self.outcome_only_rewards, str):
+            self.outcome_only_rewards = [names]
+        elif callable(names) or not all(isinstance(name, str) for name in names or ()):
+            raise PapoError("outcome_only_rewards takes the rewards' names, such as my_reward.__name__.")
         SamplingConfig.shared_with(self)
         for name, choices in {"algorithm": ALGORITHMS, "step_sampling": STEP_SAMPLING, **_TRL_CHOICES}.items():
             check_choice(name, getattr(self, name), choices)
@@ -127,6 +132,7 @@ def as_papo_config(args: GRPOConfig) -> PAPOConfig:
     if not isinstance(args, PAPOConfig):
         plain, args = args, object.__new__(PAPOConfig)  # TRL's __post_init__ cannot run twice
         vars(args).update(vars(plain))
+    make_plain(args)
     refuse_idle_gpu(args.use_cpu)
     args._check()
     if args.metric_for_best_model in ("loss", "eval_loss"):

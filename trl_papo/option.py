@@ -1,5 +1,6 @@
 """Dataclasses whose fields are also flags and YAML keys."""
 
+import os
 from dataclasses import MISSING, field, fields, is_dataclass
 from typing import Any, TypeVar
 
@@ -11,6 +12,15 @@ Settings = dict[str, Any]  # by name, as a config and flags gave them
 
 def option(default: object, help: str, choices: tuple[str, ...] | None = None) -> Any:
     return field(default=default, metadata={"help": help, **({"choices": list(choices)} if choices else {})})
+
+
+def make_plain(settings: object) -> None:
+    """A sweep gives NumPy's numbers, and a script gives paths. Checks and JSON need Python's own types."""
+    for name, value in vars(settings).items():
+        if type(value).__module__ == "numpy" and hasattr(value, "tolist"):
+            setattr(settings, name, value.tolist())
+        elif isinstance(value, os.PathLike):
+            setattr(settings, name, os.fspath(value))
 
 
 def build(cls: type[T], settings: Settings, **overrides: object) -> T:

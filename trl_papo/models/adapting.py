@@ -1,6 +1,7 @@
 """Readies a model's adapter for training, or adds a new one."""
 
 import os
+import re
 
 from peft import PeftConfig, PeftModel, get_peft_model
 from peft.tuners.tuners_utils import BaseTunerLayer
@@ -46,7 +47,7 @@ def adapted(model: Model, peft_config: PeftConfig | None, was_named: bool, zero3
         is_quantised = getattr(inner, "is_quantized", False)
         try:  # ZeRO-3 gathers weights of one dtype together
             model = inner = get_peft_model(inner, config, autocast_adapter_dtype=is_quantised or not zero3)
-        except (ValueError, TypeError, KeyError, NotImplementedError) as error:
+        except (ValueError, TypeError, KeyError, NotImplementedError, re.error) as error:
             raise PapoError(f"PEFT cannot put this adapter on {type(inner).__name__}: {error}") from error
     else:
         return model

@@ -20,6 +20,13 @@ def matching(model: nn.Module, targets: Collection[str]) -> set[str]:
     return {target for target in targets if any(name == target or name.endswith(f".{target}") for name in names)}
 
 
+def _is_found(pattern: str, names: list[str]) -> bool:
+    try:
+        return any(re.search(pattern, name) for name in names)
+    except re.error:
+        return False
+
+
 def warn_of_idle(model: nn.Module, setting: str, idle: Collection[object]) -> None:
     if idle:
         warnings.warn(
@@ -31,7 +38,7 @@ def warn_of_idle(model: nn.Module, setting: str, idle: Collection[object]) -> No
 def warn_of_idle_patterns(model: nn.Module, setting: str, patterns: str | Collection[str] | None) -> None:
     """For a setting whose entries are parts of names, or regular expressions."""
     names, listed = _names(model), [patterns] if isinstance(patterns, str) else patterns or []
-    idle = [each for each in listed if each != "all-linear" and not any(re.search(each, name) for name in names)]
+    idle = [each for each in listed if each != "all-linear" and not _is_found(each, names)]
     warn_of_idle(model, setting, idle)
 
 
@@ -44,11 +51,8 @@ def warn_of_idle_targets(model: nn.Module, config: PeftConfig) -> None:
             # PEFT adds the last two for a classifier's head.
             warn_of_idle(model, setting, set(targets) - matching(model, targets) - {"classifier", "score"})
     for setting in _BY_PATTERN:
-        modules = [name for name, _ in model.named_modules()]
         keys = getattr(config, setting, None) or ()
-        warn_of_idle(
-            model, setting, [key for key in keys if not any(re.match(rf"(.*\.)?({key})$", n) for n in modules)]
-        )
+        warn_of_idle(model, setting, [key for key in keys if not _is_found(rf"^(.*\.)?({key})$", _names(model))])
     if (layers := getattr(config, "layers_to_transform", None)) is not None:
         listed = [layers] if isinstance(layers, int) else layers
         warn_of_idle(

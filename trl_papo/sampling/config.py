@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.models import Family
-from trl_papo.option import build, option
+from trl_papo.option import build, make_plain, option
 
 REMASKING = ("low_confidence", "random")
 KV_CACHES = ("none", "prefix", "dual")
@@ -42,6 +42,7 @@ class SamplingConfig(DenoisingOptions):
     top_p: float = option(1.0, "Sample from the most probable tokens that hold this much probability.")
 
     def __post_init__(self) -> None:
+        make_plain(self)
         if self.max_completion_length is None:
             raise PapoError("max_completion_length=None: a canvas has a fixed length, so set one.")
         for name in ("max_completion_length", "block_length", "sub_block_length", "diffusion_steps"):
