@@ -18,6 +18,7 @@ from trl_papo.runs.storage import JsonObject, parse_versioned
 FORMAT_VERSION = 1
 INPUTS_FILE = "inputs.json"
 _LIBRARIES = ("torch", "transformers", "peft", "trl", "math-verify")
+_GRADERS = "2"  # raised whenever a grader's verdict on some completion changes
 
 Result = JsonObject
 
@@ -28,7 +29,7 @@ class Store:
     def __init__(self, folder: Path, task: str) -> None:
         self.folder, self.task = folder, task
         self.settings: JsonObject = {}
-        self.versions = {"trl-papo": __version__, **{name: version(name) for name in _LIBRARIES}}
+        self.versions = {"trl-papo": __version__, "graders": _GRADERS, **{name: version(name) for name in _LIBRARIES}}
         self.results: list[Result] = []
 
     @contextmanager
@@ -60,7 +61,7 @@ class Store:
                     raise self._mixing(f"completions made with other {name}")
             if changed := [name for name, now in self.versions.items() if stored["versions"].get(name) != now]:
                 warnings.warn(f"{self.folder} was begun with other versions of {', '.join(changed)}.", stacklevel=2)
-            self.results = [] if changed else stored["results"]  # the graders may have changed
+            self.results = [result | {"stale": True} if changed else result for result in stored["results"]]
             digests = inputs["digests"] | digests
             self.settings = settings | {"lengths": stored["settings"]["lengths"] | settings["lengths"]}
         self._write(INPUTS_FILE, digests=digests)
@@ -93,8 +94,8 @@ class Store:
             file.writelines(json.dumps(line) + "\n" for line in lines)
 
     def graded(self, key: Result) -> Result | None:
-        """The stored result that has these fields."""
-        return next((result for result in self.results if key.items() <= result.items()), None)
+        """The stored result that has these fields, unless other versions graded it."""
+        return next((each for each in self.results if key.items() <= each.items() and "stale" not in each), None)
 
     def record(self, result: Result) -> None:
         """A length has one test result, so a newly chosen checkpoint's replaces the one before."""
