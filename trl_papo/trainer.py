@@ -151,12 +151,14 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPO
     def _check_start(self, cycle: Cycle) -> None:
         """The first KL must be 0."""
         self._is_untrained = False
-        if cycle.reference_log_probs is not None:
-            first = slice(self.args.per_device_train_batch_size)
-            states, old = cycle.states.rows(first), cycle.old_log_probs
-            current = self._frozen_log_probs(cycle.sampler.policy, False, states) if old is None else old[first]
-            with self._peers.failing_together():
-                check_first_kl(current, cycle.reference_log_probs[first], states.scored)
+        states, current, reference = cycle.states, cycle.old_log_probs, cycle.reference_log_probs
+        if reference is None:
+            return
+        if current is None:  # both get batches of one shape, because in 16 bits the shape changes the rounding
+            states = states.rows(slice(self.args.per_device_train_batch_size))
+            current, reference = (self._frozen_log_probs(cycle.sampler.policy, each, states) for each in (False, True))
+        with self._peers.failing_together():
+            check_first_kl(current, reference, states.scored)
 
     def _calculate_rewards(
         self, inputs: list[Row], prompts: list[Prompt], completions: list[Prompt], completion_ids_list: list[list[int]]

@@ -219,8 +219,9 @@ def test_an_adapter_on_a_relative_path_opens_from_another_folder(llada, tmp_path
 
 
 @pytest.mark.parametrize("peft_config", [None, lora()], ids=["whole", "adapter"])
-def test_a_change_after_the_trainer_was_built_stops_it_before_the_first_update(llada, peft_config, tmp_path):
-    trainer = make_trainer(llada, tmp_path, beta=0.1, peft_config=peft_config)
+@pytest.mark.parametrize("updates", [1, 2], ids=["no old policy", "an old policy"])
+def test_a_change_after_the_trainer_was_built_stops_it_before_the_first_update(llada, peft_config, updates, tmp_path):
+    trainer = make_trainer(llada, tmp_path, beta=0.1, peft_config=peft_config, num_iterations=updates)
     disturbed(disturbed(disturbed(trainer.model)))
     with pytest.raises(PapoError, match="model and its KL reference differ"):
         trainer.train()
