@@ -142,6 +142,7 @@ def _end_with(launcher: int) -> None:
 
 def _run_workers(flags: list[str], arguments: list[str]) -> NoReturn:
     from accelerate.commands.launch import launch_command, launch_command_parser
+    from torch.distributed.elastic.multiprocessing.api import SignalException
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
 
     args = launch_command_parser().parse_args([*flags, "--mixed_precision", "no", "--module", "trl_papo"])
@@ -156,6 +157,8 @@ def _run_workers(flags: list[str], arguments: list[str]) -> NoReturn:
             launch_command(args)
         except SystemExit as stop:  # on a signal
             status = stop.code
+        except SignalException as stop:  # which older versions of accelerate let through
+            status = 128 + stop.sigval
         except ChildFailedError as error:
             # torchrun ends the others with SIGTERM once one has failed.
             rank, failure = min(error.failures.items(), key=lambda item: (item[1].exitcode == -15, item[1].timestamp))
