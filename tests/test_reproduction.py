@@ -1,4 +1,4 @@
-"""Every command on the reproduction page runs, in the page's order, shrunk to a tiny checkpoint."""
+"""Every command on the pages that give a whole job runs, in the page's order, shrunk to a tiny checkpoint."""
 
 import itertools
 import re
@@ -10,6 +10,7 @@ import pytest
 
 from tests.rows import rows_of, write_rows
 from tests.shared import ROOT
+from tests.tiny import write_causal, write_checkpoint
 from trl_papo.cli.main import main
 
 SECTIONS = dict(part.split("\n", 1) for part in (ROOT / "docs" / "reproduction.md").read_text().split("\n## ")[1:])
@@ -47,3 +48,21 @@ def test_the_commands_of_a_section_run(title, checkpoints, tmp_path, monkeypatch
         assert main([command, *words]) == 0, line
         written = Path(value(words, "--output_dir") or f"runs/{recipe}")
         assert list(written.glob("results.json" if command == "eval" else "*.safetensors")), line
+
+
+def test_the_commands_for_a_real_model_run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_causal(write_checkpoint("dream", "causal"))
+    data = ["--dataset_name", write_rows(Path("rows.jsonl"), [{"question": "a", "answer": "b\n#### 1"}] * 402)]
+    more = {
+        "convert": ["--model_name_or_path", "causal"],
+        "sft": [*data, *SHRUNK["sft"].split()],
+        "train": [*data, *SHRUNK["train"].split(), "--steps_per_generation", "1"],
+        "eval": [*data, *SHRUNK["eval"].split()],
+        "score": [],
+    }
+    page = (ROOT / "docs" / "real-model.md").read_text().replace("\\\n", "").replace("-96.", "-8.")
+    for line in re.findall(r"^trl-papo (.+)", re.sub(r"checkpoint-\d+", "checkpoint-1", page), flags=re.M):
+        command, *words = shlex.split(line)
+        assert main([command, *words, *more[command]]) == 0, line
+    assert "total reward" in capsys.readouterr().out

@@ -21,6 +21,16 @@ VOCABULARY = MASK + 1
 STOPS = (END_OF_TEXT, END_OF_TURN)
 PROMPTS = [[5, 9, 2, 11, 30], [7, 1], [3, 3, 8, 20, 21, 22, 23, 4], [7, 1], [12, 13, 14]]
 TEMPLATE = "{% for m in messages %}{{ m.role }}\n{{ m.content }}<eot>{% endfor %}{{ 'assistant\\n' }}"
+_IDS = {"vocab_size": VOCABULARY, "eos_token_id": END_OF_TEXT, "pad_token_id": END_OF_TEXT}
+_SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
+_SIZES |= {"initializer_range": 0.2, "max_position_embeddings": 4096}
+
+
+def write_causal(folder):
+    """Into a folder that has a tokenizer."""
+    config = LlamaConfig(**_SIZES, **_IDS, num_key_value_heads=2, bos_token_id=None, tie_word_embeddings=True)
+    LlamaForCausalLM(config).save_pretrained(folder)
+    return str(folder)
 
 
 def write_checkpoint(family, folder):
@@ -32,9 +42,7 @@ def write_checkpoint(family, folder):
     PreTrainedTokenizerFast(tokenizer_object=core, chat_template=TEMPLATE, **named).save_pretrained(folder)
 
     torch.manual_seed(0)
-    ids = {"vocab_size": VOCABULARY, "eos_token_id": END_OF_TEXT, "pad_token_id": END_OF_TEXT}
-    sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
-    sizes |= {"initializer_range": 0.2, "max_position_embeddings": 4096}
+    ids, sizes = _IDS, _SIZES
     if family == "llada":
         shape = {"d_model": 32, "n_layers": 2, "n_heads": 4, "mlp_hidden_size": 48, "init_std": 0.2}
         model = LLaDAModelLM(LLaDAConfig(**shape, **ids, mask_token_id=MASK))
@@ -43,9 +51,7 @@ def write_checkpoint(family, folder):
     elif family == "dream":
         model = DreamModel(DreamConfig(**sizes, **ids, num_key_value_heads=2, mask_token_id=MASK))
     elif family == "converted":
-        causal = LlamaConfig(**sizes, **ids, num_key_value_heads=2, bos_token_id=None, tie_word_embeddings=True)
-        LlamaForCausalLM(causal).save_pretrained(folder)
-        model = convert(str(folder), block_length=4).model
+        model = convert(write_causal(folder), block_length=4).model
     else:
         model = BertForMaskedLM(BertConfig(**sizes, **ids))
     model.save_pretrained(folder)
