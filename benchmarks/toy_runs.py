@@ -14,6 +14,7 @@ from transformers import PrinterCallback
 
 from trl_papo import SamplingConfig
 from trl_papo.jobs.reinforce import plan_job
+from trl_papo.models.prompts import for_tokenizer
 from trl_papo.sampling import Sampler
 
 SEEDS, _T_95 = range(5), 2.776  # Student's t for five seeds
@@ -31,7 +32,8 @@ def decode(model, tokenizer, task, split, settings):
     """Greedy accuracy on a split, and the forward passes that a completion takes."""
     names = ("max_completion_length", "block_length", "diffusion_steps", "kv_cache", "confidence_threshold")
     config, rows = SamplingConfig(**{name: settings[name] for name in names if name in settings}), task.rows(split)
-    trajectory = Sampler(model, config).rollout(tokenizer([task.prompt(row) for row in rows]).input_ids, record=False)
+    prompts = [for_tokenizer(task.prompt(row), tokenizer) for row in rows]
+    trajectory = Sampler(model, config).rollout(tokenizer(prompts).input_ids, record=False)
     grades = task.grade(rows, tokenizer.batch_decode(trajectory.completion_ids, skip_special_tokens=True))
     return {"accuracy": fmean(grade.verified for grade in grades), "passes": fmean(trajectory.steps.tolist())}
 

@@ -55,7 +55,7 @@ def test_any_json_reads_back_however_it_was_saved(read, rows, as_lines, encoding
 
 @seeded
 @given(
-    st.sampled_from(["rows.csv", "rows.tsv", "rows.json", "rows.jsonl", "rows.parquet"]),
+    st.sampled_from(["rows.csv", "rows.tsv", "rows.json", "rows.jsonl", "rows.parquet", "a.xlsx", "a.csv.gz", "a.zip"]),
     st.binary(max_size=60) | st.text('a1,;\t\n\0 "{}[]:\ufeff', max_size=40),
 )
 def test_any_bytes_give_rows_or_a_message_that_names_the_file(read, name, content):
@@ -80,11 +80,11 @@ def test_parquet_with_a_repeated_column_is_refused(tmp_path):
 
 def test_unknown_ending_lists_the_known_ones(read):
     with pytest.raises(PapoError, match=r"\.jsonl.*\.parquet"):
-        read("rows.xlsx", "a")
+        read("rows.ods", "a")
 
 
-def test_folder_is_not_a_file(tmp_path):
-    with pytest.raises(PapoError, match="cannot be read"):
+def test_a_folder_with_no_data_is_refused(tmp_path):
+    with pytest.raises(PapoError, match="stands for no data file"):
         read_rows(tmp_path)
 
 

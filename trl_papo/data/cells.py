@@ -1,17 +1,12 @@
 """Reads one cell of a record, and names the row when it cannot."""
 
-import ast
-import json
-import logging
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeVar
 
-from trl_papo.data import Record, find_column
+from trl_papo.data.chats import as_chat
+from trl_papo.data.columns import find_column
+from trl_papo.data.record import Record, structured
 from trl_papo.errors import PapoError
-from trl_papo.terminal import printable
-
-logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -51,6 +46,11 @@ def read_cell(record: Record, read: Callable[[object], T], *aliases: str) -> T:
 
 
 def as_text(value: object) -> str:
+    """A chat that is one message from the user is that message."""
+    if isinstance(value, list) and value and isinstance(value[0], dict) and (chat := as_chat(value)):
+        if [message["role"] for message in chat] != ["user"]:
+            raise ValueError("it must be text. Pick one message with dataset_columns, as in prompt.-1.content=question")
+        value = chat[0]["content"]
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError("it must be text")
     return str(value).replace("\r\n", "\n")
@@ -58,36 +58,10 @@ def as_text(value: object) -> str:
 
 def as_list(value: object) -> list[object]:
     """A list, or one that a CSV cell spells in JSON or in Python."""
-    if isinstance(value, str):
-        for read in (json.loads, ast.literal_eval):
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    value = read(value)
-                break
-            except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
-                continue
-    if not isinstance(value, list):
+    if not isinstance(value := structured(value), list):
         raise ValueError("it must be a list")
     return value
 
 
 def has_value(record: Record, column: str) -> bool:
     return has_column(record, column) and not is_blank(record.values[column_name(record, column)])
-
-
-def read_all(records: Sequence[Record], read: Callable[[Record], T], mendable: bool = True) -> dict[int, T]:
-    """What `read` makes of each record, by its place.
-
-    Nobody can mend the hub's copy, so there one bad row, or one in a hundred, is left out with a warning.
-    """
-    rows, faults = {}, []
-    for index, record in enumerate(records):
-        try:
-            rows[index] = read(record)
-        except PapoError as error:
-            faults.append(error)
-            if mendable or len(faults) > max(1, len(records) / 100) or len(faults) == len(records):
-                raise faults[0] from faults[0].__cause__
-    for fault in faults:
-        logger.warning("Left out of training: %s", printable(str(fault)))
-    return rows

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
-from trl_papo.data.record import Record, excerpt, trim
+from trl_papo.data.record import Record, excerpt, structured, trim
 from trl_papo.errors import PapoError, did_you_mean
 
 
@@ -13,10 +13,10 @@ def find_column(names: Iterable[str], *aliases: str) -> str | None:
 
     Two names that match the same alias are an error.
     """
-    folded = {name: _fold(name) for name in names}
+    keys = {name: folded(name) for name in names}
     for alias in aliases:
-        wanted = _fold(alias)
-        matches = [name for name, key in folded.items() if key == wanted]
+        wanted = folded(alias)
+        matches = [name for name, key in keys.items() if key == wanted]
         if len(matches) > 1:
             raise PapoError(
                 f"The columns {matches[0]!r} and {matches[1]!r} could both be {alias!r}; rename one, "
@@ -29,10 +29,11 @@ def find_column(names: Iterable[str], *aliases: str) -> str | None:
 
 def rename_columns(records: list[Record], columns: Mapping[str, str], source: str) -> list[Record]:
     """Apply `columns`, from the user's names to ours. A renamed column replaces one that already had our name."""
-    targets = {_fold(ours) for ours in columns.values()}
+    targets = {folded(ours) for ours in columns.values()}
     if len(targets) < len(columns):
         raise PapoError(f"dataset_columns={dict(columns)} gives two columns the same name; keep one of them.")
 
+    records = [_with_inner_values(record, columns) for record in records] if "." in "".join(columns) else records
     # Rows of JSON may differ in their keys; each set of keys is matched once.
     layouts = dict.fromkeys(tuple(record.values) for record in records)
     plans: dict[tuple[str, ...], dict[str, str]] = {}
@@ -44,7 +45,7 @@ def rename_columns(records: list[Record], columns: Mapping[str, str], source: st
                 renamed[name] = trim(ours)
                 missing.pop(theirs, None)
         plans[names] = {
-            name: renamed.get(name, name) for name in names if name in renamed or _fold(name) not in targets
+            name: renamed.get(name, name) for name in names if name in renamed or folded(name) not in targets
         }
     for theirs, ours in missing.items():
         known = list(dict.fromkeys(name for names in layouts for name in names))
@@ -58,6 +59,23 @@ def rename_columns(records: list[Record], columns: Mapping[str, str], source: st
     ]
 
 
+def _with_inner_values(record: Record, paths: Iterable[str]) -> Record:
+    """Makes a column of each value that a path such as reward_model.ground_truth or prompt.0.content leads to."""
+    found = {}
+    for path in (path for path in paths if "." in path and path not in record.values):
+        value: object = record.values
+        try:
+            for step in path.split("."):
+                if isinstance(value := structured(value), dict):
+                    value = value[step if step in value else find_column(map(str, value), step)]
+                else:
+                    value = (value if isinstance(value, list) else [])[int(step)]
+        except (LookupError, ValueError):
+            continue
+        found[path] = value
+    return Record(record.values | found, record.where)
+
+
 @lru_cache(maxsize=1024)  # the same few names come up in every row
-def _fold(name: str) -> str:
+def folded(name: str) -> str:
     return re.sub(r"[\s_-]+", "", trim(name)).casefold()

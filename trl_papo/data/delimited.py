@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+from trl_papo.data.faults import attempt
 from trl_papo.data.layout import Line, find_layout, is_padded, sample_rows, split_rows
 from trl_papo.data.record import (
     MAX_ROW_CHARACTERS,
@@ -27,7 +28,7 @@ _POINTED = re.compile(r"[+-]?\d*\.\d+")
 _THOUSANDS_POINT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
-def delimited_records(text: str, source: str, separator: str) -> list[Record]:
+def delimited_records(text: str, source: str, separator: str) -> list[Record | PapoError]:
     """Every cell is a string. `separator` is the one that the file's ending suggests, and wins a tie."""
     separators = separator + _SEPARATORS.replace(separator, "")
     if declared := _DECLARED_SEPARATOR.match(text):
@@ -39,14 +40,14 @@ def delimited_records(text: str, source: str, separator: str) -> list[Record]:
         rows = split_rows(text, source, layout.separator, padded)
         for title in islice(rows, layout.titles):
             logger.warning("%s, row %d: skipped as a title: %s", source, title.number, excerpt(" ".join(title.filled)))
-        records = list(_records(rows, source, layout.separator))
+        outcomes = list(_records(rows, source, layout.separator))
     finally:
         csv.field_size_limit(previous_limit)
-    if records:
+    if records := [each for each in outcomes if isinstance(each, Record)]:
         _refuse_totals(records[-1])
         if layout.separator == ";":
             _refuse_thousands_points(records)
-    return records
+    return outcomes
 
 
 def _refuse_totals(last: Record) -> None:
@@ -66,7 +67,7 @@ def _refuse_thousands_points(records: list[Record]) -> None:
             )
 
 
-def _records(rows: Iterator[Line], source: str, separator: str) -> Iterator[Record]:
+def _records(rows: Iterator[Line], source: str, separator: str) -> Iterator[Record | PapoError]:
     if (header := next(rows, None)) is None:
         return
     titles = [trim(cell) for cell in header.cells]
@@ -78,19 +79,19 @@ def _records(rows: Iterator[Line], source: str, separator: str) -> Iterator[Reco
     width = len(names)
     for row in rows:
         where = f"{source}, row {row.number}"
-        if len(row.cells) < width:
-            raise PapoError(
+        cells = row.cells[:width]
+        if len(cells) < width:
+            yield PapoError(
                 f"{where}: {len(row.cells)} cell(s), but the header in row {header.number} has {width}: "
                 f"{excerpt(row.cells)}. Complete the row or remove it."
             )
-        if extra := [cell for cell in row.cells[width:] if cell.strip()]:
-            raise PapoError(
+        elif extra := [cell for cell in row.cells[width:] if cell.strip()]:
+            yield PapoError(
                 f"{where}: the cell {excerpt(extra[0])} lies past the {width} column(s) of the header in row "
                 f"{header.number}. Put double quotes around a cell that holds {separator!r}, or name the column."
             )
-        cells = row.cells[:width]
-        if width > 1 and [trim(cell) for cell in cells] == titles:
+        elif width > 1 and [trim(cell) for cell in cells] == titles:
             logger.warning("%s: skipped, because it repeats the header.", where)
-            continue
-        cells = [kept[1] if (kept := _KEPT_DIGITS.fullmatch(cell)) else cell for cell in cells]
-        yield checked_record(dict(zip(names, cells, strict=True)), where)
+        else:
+            cells = [kept[1] if (kept := _KEPT_DIGITS.fullmatch(cell)) else cell for cell in cells]
+            yield attempt(checked_record, dict(zip(names, cells, strict=True)), where)

@@ -1,22 +1,21 @@
-"""A data set on the hub, or in a folder that `datasets` opens."""
+"""A data set on the hub."""
 
 import contextlib
 import os
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 from trl_papo.data.columns import rename_columns
+from trl_papo.data.folders import is_pattern
+from trl_papo.data.formats import format_of
 from trl_papo.data.record import Record, Row
 from trl_papo.errors import PapoError
 
-_FILE_SUFFIXES = {".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".txt", ".xlsx", ".xls", ".gz"}
-
 
 def is_local(name: str) -> bool:
-    """Whether `name` means a file, so that a mistyped path is not sent to the hub."""
-    if os.path.exists(name):
-        return not os.path.isdir(name)  # `datasets` opens a folder as it does a hub repository
-    return Path(name).suffix.lower() in _FILE_SUFFIXES or name.startswith(("/", ".", "~")) or name.count("/") > 1
+    """Whether `name` means files here, so that a mistyped path is not sent to the hub."""
+    if os.path.exists(name) or is_pattern(name) or format_of(name):
+        return True
+    return name.lower().endswith((".xls", ".gz")) or name.startswith(("/", ".", "~")) or name.count("/") > 1
 
 
 def hub_records(name: str, config: str | None, split: str, columns: Mapping[str, str]) -> list[Record]:
@@ -29,7 +28,7 @@ def _load_rows(name: str, config: str | None, split: str) -> list[Row]:
     import datasets  # slow, and may import torch
 
     try:
-        with contextlib.nullcontext() if os.path.isdir(name) else _offline_if_unreachable():
+        with _offline_if_unreachable():
             return datasets.load_dataset(name, config, split=split).to_list()
     except Exception as error:  # the hub client, its HTTP library and Arrow share no base class
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]

@@ -3,7 +3,9 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import chain, islice
 
+from trl_papo.data.faults import attempt
 from trl_papo.data.record import TOO_DEEP, Record, checked_record, excerpt
 from trl_papo.errors import PapoError
 
@@ -11,51 +13,63 @@ _GAP = re.compile(r"[\s\ufeff]*")  # files joined with `cat` keep their byte-ord
 _WRAPPERS = ("data", "rows", "records", "examples", "items")
 
 
-def json_records(text: str, source: str) -> Iterator[Record]:
-    """A row's number is its line in JSON Lines, and its place in the list in JSON."""
-    documents = list(_documents(text, source))
-    if len(documents) == 1 and (rows := _listed_rows(documents[0][1], source)) is not None:
-        documents = list(enumerate(rows, start=1))
-    for number, row in documents:
+def json_records(text: str, source: str, by_lines: bool) -> Iterator[Record | PapoError]:
+    """A row's number is its line in JSON Lines, and its place in the list in JSON. `by_lines` is the ending's claim."""
+    documents: Iterator[tuple[int, object]] = _documents(text, source)
+    first = list(islice(documents, 2))
+    if len(first) == 1 and (rows := _listed_rows(first[0][1], source, by_lines)) is not None:
+        first, documents = [], enumerate(rows, start=1)
+    for number, row in chain(first, documents):
         where = f"{source}, row {number}"
-        if not isinstance(row, dict):
-            raise PapoError(f'{where}: expected an object such as {{"prompt": "..."}}, but found {excerpt(row)}.')
-        yield checked_record(row, where)
+        if isinstance(row, dict):
+            yield attempt(checked_record, row, where)
+        elif isinstance(row, PapoError):
+            yield row
+        else:
+            yield PapoError(f'{where}: expected an object such as {{"prompt": "..."}}, but found {excerpt(row)}.')
 
 
 def _documents(text: str, source: str) -> Iterator[tuple[int, object]]:
-    """Each top-level value, with the line on which it starts."""
+    """Each top-level value or its error, with the line on which it starts."""
     decoder = json.JSONDecoder(object_pairs_hook=without_duplicates)
     line, start, end = 1, 0, 0
     while (following := _skip_gap(text, end)) < len(text):
         line += text.count("\n", start, following)
         start = following
-        where = source if text[start] == "[" else f"{source}, row {line}"
+        is_list = text[start] == "[" and line == 1
         try:
-            value, end = decoder.raw_decode(text, start)
-        except json.JSONDecodeError as error:
-            place = (
-                f"line {error.lineno}, column {error.colno}, near {text[max(error.pos - 15, start) : error.pos + 15]!r}"
-            )
-            cause = error.msg.removesuffix(" at").removesuffix(" starting")
-            raise PapoError(f"{where}: not valid JSON at {place}: {cause}.") from None
-        except RecursionError:
-            raise PapoError(f"{where}: {TOO_DEEP}") from None
+            value, end = _value(decoder, text, start, source if is_list else f"{source}, row {line}")
         except PapoError as error:
-            raise PapoError(f"{where}: {error}") from None
-        except ValueError:
-            raise PapoError(f"{where}: a number has too many digits; put it in quotes.") from None
+            # Where each row has a line of its own, the next one is known. Within a list or a pretty object, it is not.
+            value, end = error, text.find("\n", start) + 1 or len(text)
+            if is_list or text[start:end].rstrip().endswith(("{", "[")):
+                raise
         yield line, value
 
 
-def _listed_rows(document: object, source: str) -> list[object] | None:
+def _value(decoder: json.JSONDecoder, text: str, start: int, where: str) -> tuple[object, int]:
+    try:
+        return decoder.raw_decode(text, start)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}, near {text[max(error.pos - 15, start) : error.pos + 15]!r}"
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        raise PapoError(f"{where}: not valid JSON at {place}: {cause}.") from None
+    except RecursionError:
+        raise PapoError(f"{where}: {TOO_DEEP}") from None
+    except PapoError as error:
+        raise PapoError(f"{where}: {error}") from None
+    except ValueError:
+        raise PapoError(f"{where}: a number has too many digits; put it in quotes.") from None
+
+
+def _listed_rows(document: object, source: str, by_lines: bool) -> list[object] | None:
     """The rows of a file that is one JSON value, or None if that value is itself the only row."""
     if not isinstance(document, dict):
         return document if isinstance(document, list) else None
     for key in _WRAPPERS:
         if isinstance(rows := document.get(key), list) and rows and isinstance(rows[0], dict):
             return rows
-    if source.lower().endswith(".json") and all(isinstance(value, dict | list) for value in document.values()):
+    if not by_lines and all(isinstance(value, dict | list) for value in document.values()):
         raise PapoError(
             f"{source} holds one object with the keys {excerpt(list(document))}, which could be one row or a table by "
             "columns. Save a list of objects, one a row (in pandas, `orient='records'`)."

@@ -1,54 +1,38 @@
-"""Picks the format from a file's ending, and reads its rows."""
+"""The one way in for users' data: a file, a folder or a pattern, as records."""
 
-from collections.abc import Iterable, Iterator, Mapping
+import os
+from collections.abc import Collection, Mapping
+from itertools import chain
 from pathlib import Path
 
 from trl_papo.data.columns import rename_columns
-from trl_papo.data.delimited import delimited_records
-from trl_papo.data.json_rows import json_records
-from trl_papo.data.record import Record, checked_record, distinct_names
-from trl_papo.data.text import read_bytes, read_text
+from trl_papo.data.faults import readable
+from trl_papo.data.folders import files_of
+from trl_papo.data.formats import file_records
+from trl_papo.data.record import Record
 from trl_papo.errors import PapoError
 
-# Excel's "Unicode Text" is tab-separated, and ends in .txt.
-_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-SUFFIXES = (".jsonl", ".ndjson", ".json", *_SEPARATORS, ".parquet")
 
+def read_rows(
+    path: str | Path,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    *,
+    config: str | None = None,
+    split: str | None = None,
+    header: Collection[str] | None = None,
+    skip_unreadable: bool = False,
+) -> list[Record]:
+    """Every row; there is at least one. Cells of CSV, TSV and Excel stay strings, so leading zeros survive.
 
-def read_rows(path: str | Path, columns: Mapping[str, str] | None = None, encoding: str | None = None) -> list[Record]:
-    """Every row of a JSON Lines, JSON, CSV, TSV or Parquet file; there is at least one.
-
-    `columns` maps the file's column names to ours. Cells of CSV and TSV stay strings, so leading zeros survive.
+    `columns` maps the data's column names to ours. `config` and `split` choose within a folder, and `config` a sheet.
+    With `header`, a .txt file that starts with none of those names is one prompt a line.
     """
-    records = list(_records(str(path), encoding))
+    name = os.path.expanduser(path)
+    outcomes = chain.from_iterable(
+        file_records(file, encoding, config, header) for file in files_of(name, config, split)
+    )
+    records = [record for _, record in readable(outcomes, "any" if skip_unreadable else "none")]
     if not records:
         raise PapoError(f"{path} has no rows of data.")
     return rename_columns(records, columns, str(path)) if columns else records
-
-
-def _records(path: str, encoding: str | None) -> Iterable[Record]:
-    suffix = Path(path).suffix.lower()
-    if suffix == ".parquet":
-        return _parquet_records(path)
-    if suffix in _SEPARATORS:
-        return delimited_records(read_text(path, encoding), path, _SEPARATORS[suffix])
-    if suffix in SUFFIXES:
-        return json_records(read_text(path, encoding), path)
-    read_bytes(path, 0)  # a missing file or a folder is the likelier mistake
-    raise PapoError(f"{path} is not in a known format. Save it as one of {', '.join(SUFFIXES)}.")
-
-
-def _parquet_records(path: str) -> Iterator[Record]:
-    import pyarrow
-    import pyarrow.parquet
-
-    read_bytes(path, 0)
-    try:
-        with Path(path).expanduser().open("rb") as stream:
-            file = pyarrow.parquet.ParquetFile(stream)
-            distinct_names(file.schema_arrow.names, path)
-            rows = (row for batch in file.iter_batches(batch_size=256) for row in batch.to_pylist())
-            for number, row in enumerate(rows, start=1):
-                yield checked_record(row, f"{path}, row {number}")
-    except (pyarrow.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise PapoError(f"{path} cannot be read as Parquet: {error}") from None

@@ -1,5 +1,8 @@
 """One row of a data file, and the limits that every format puts on it."""
 
+import ast
+import json
+import warnings
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -51,6 +54,19 @@ def distinct_names(names: Iterable[str], where: str) -> list[str]:
 def trim(name: str) -> str:
     """Drop outer white space, and the invisible marks that pasting or joining files leaves in a name."""
     return name.replace("\ufeff", "").replace("\u200b", "").strip()
+
+
+def structured(value: object) -> object:
+    """The list or mapping that a cell spells in JSON or in Python, or else the cell as it is."""
+    if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
+        # pandas writes a NumPy array of mappings with line breaks in place of commas.
+        for read, text in ((json.loads, value), (ast.literal_eval, value.strip().replace("}\n {", "}, {"))):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return read(text)
+            except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+                continue
+    return value
 
 
 def excerpt(value: object) -> str:

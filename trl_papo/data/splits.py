@@ -14,18 +14,19 @@ T = TypeVar("T")
 VALIDATION_ROWS = 256
 
 
-def sliced(records: list[Record], spec: str | None, setting: str) -> list[Record]:
-    """A file is one split, whatever that is called, and a slice such as train[:400] picks its rows as on the hub."""
-    if spec is None or "[" not in spec:
-        return records
+def sliced(read: Callable[[str], list[Record]], spec: str, setting: str) -> list[Record]:
+    """The rows that a split's name, or a slice such as train[:400], picks as on the hub. `read` gives a whole split."""
+    if "[" not in spec and "+" not in spec:
+        return read(spec)
     from datasets import ReadInstruction  # slow, and may import torch
 
+    whole = {name: read(name) for name in dict.fromkeys(re.findall(r"(?:^|\+)\s*(\w[\w.]*)", spec))}
     try:
-        parts = ReadInstruction.from_spec(spec).to_absolute(dict.fromkeys(re.findall(r"\w[\w.]*", spec), len(records)))
+        parts = ReadInstruction.from_spec(spec).to_absolute({name: len(rows) for name, rows in whole.items()})
     except ValueError as error:
         raise PapoError(f"{setting}={spec!r} is not a slice such as train[:400] or train[10%:].") from error
-    if not (kept := [record for part in parts for record in records[part.from_ : part.to]]):
-        raise PapoError(f"{setting}={spec!r} picks none of the {len(records)} rows of the file.")
+    if not (kept := [record for part in parts for record in whole[part.splitname][part.from_ : part.to]]):
+        raise PapoError(f"{setting}={spec!r} picks none of the {max(map(len, whole.values()))} rows of the data.")
     return kept
 
 

@@ -18,8 +18,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _BINARY = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; export it as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; export it as CSV",
+    b"PK\x03\x04": "a spreadsheet or a zip archive; give it the ending .xlsx or .zip",
+    b"\xd0\xcf\x11\xe0": "an old Excel file; save it as .xlsx or CSV",
     b"\x1f\x8b": "compressed with gzip; unpack it",
     b"PAR1\x15": "a Parquet file; give it the ending .parquet",
 }
@@ -32,12 +32,15 @@ _NAME_THE_ENCODING = "Save it as UTF-8, or name its encoding, as in `--dataset_e
 
 
 def read_text(path: str | Path, encoding: str | None = None, *, advice: str = _NAME_THE_ENCODING) -> str:
+    return decoded(read_bytes(path), path, encoding, advice)
+
+
+def decoded(data: bytes, path: str | Path, encoding: str | None, advice: str = _NAME_THE_ENCODING) -> str:
     """A file's text, with no byte-order mark and with "\\n" line ends.
 
     A byte-order mark outranks `encoding`. With neither, the file is UTF-8, UTF-16, or Windows-1252 with a warning.
     `advice` ends a message about the encoding.
     """
-    data = read_bytes(path)
     for magic, kind in _BINARY.items():
         if data.startswith(magic):
             raise PapoError(f"{path} is not text: it is {kind}.")

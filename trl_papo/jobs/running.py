@@ -26,7 +26,7 @@ def record_job(trainer: RunTrainer, settings: Settings, own_data: str | None, ta
     """Adds to the run's records what only the settings know. `own_data` is what is read where they name nothing."""
     config = {name: value for name, value in settings.items() if name != "dry_run"}
     config |= {"model_name_or_path": trainer.origin.models[0], "num_processes": trainer.args.world_size}
-    if (data := config.get("dataset_name")) and (is_local(data) or os.path.isdir(data)):
+    if (data := config.get("dataset_name")) and is_local(data):
         config["dataset_name"] = os.path.abspath(os.path.expanduser(data))
     stage = zero_stage(trainer.accelerator)
     if not (config.get("accelerate_config") or config.get("deepspeed")) and (stage or trainer.args.world_size > 1):

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from trl_papo.data import Record
-from trl_papo.data.cells import read_all
+from trl_papo.data.faults import read_all
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split, hold_out, problem_key
 from trl_papo.errors import PapoError
 from trl_papo.tasks.options import TaskOptions
-from trl_papo.tasks.prompts import Messages, as_messages, fill_template
-from trl_papo.tasks.sources import GENERATED, Source, is_mendable, load_records
+from trl_papo.tasks.prompts import Messages, fill_template, shaped
+from trl_papo.tasks.sources import GENERATED, Source, load_records, tolerance
 
 Reward = Callable[..., Sequence[float | None]]
 
@@ -48,12 +48,15 @@ class Task(ABC):
         if self.options.dataset_name == GENERATED:
             return self.generated_rows(split)
         if split == "test":
-            return [self.read_row(record) for record in self.records(split)]
+            return self._read(split)
         return self.training_part(self._training_rows, split)
 
     @cached_property
     def _training_rows(self) -> list[Row]:
-        return list(read_all(self.records("train"), self.read_row, is_mendable(self.options)).values())
+        return self._read("train")
+
+    def _read(self, split: Split) -> list[Row]:
+        return list(read_all(self.records(split), self.read_row, tolerance(self.options, split)).values())
 
     def training_part(self, rows: Sequence[Row], split: Split) -> list[Row]:
         """The train or the validation part of `rows`."""
@@ -76,7 +79,7 @@ class Task(ABC):
 
     def prompt(self, row: Row) -> Messages | str:
         text = fill_template(self.options.prompt_template or self.template, row)
-        return as_messages(text, self.options.system_prompt)
+        return shaped(text, self.options, chat_by_default=True)
 
     def problem(self, row: Row) -> object:
         """Equal for rows that ask the same, so that none is both trained and validated on."""

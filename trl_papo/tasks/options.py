@@ -10,11 +10,11 @@ from trl_papo.option import option
 class TaskOptions:
     """Each field is a flag and a YAML key."""
 
-    task: str | None = option(None, "A built-in task, such as gsm8k, math500, countdown or sudoku.")
+    task: str | None = option(None, "A built-in task, such as gsm8k or countdown, or your Task as file.py:name.")
     dataset_name: str | None = option(
-        None, "A hub id, a local file, or 'generated' for the puzzles. Left unset, the task's own source."
+        None, "A file, folder, pattern or hub id; 'generated' for the puzzles. Unset: the task's own."
     )
-    dataset_config: str | None = option(None, "The configuration of a hub data set.")
+    dataset_config: str | None = option(None, "The configuration of a hub data set, or the sheet of a workbook.")
     dataset_train_split: str | None = option(
         None, "The split to train on, or a slice such as train[:400]. Left unset, 'train'."
     )
@@ -28,6 +28,10 @@ class TaskOptions:
     system_prompt: str | None = option(None, "A system message to put before every prompt.")
     unsafe_no_sandbox: bool = option(False, "Run model-written code with resource limits only, and no isolation.")
     code_executor: str | None = option(None, "The dotted path of your own executor for model-written code.")
+    skip_unreadable_rows: bool = option(False, "Leave out the rows that cannot be read, and count them.")
+    as_chat: bool | None = option(
+        None, "Put prompts in the model's chat template. Unset: a task's prompts and chats, but not plain text."
+    )
 
     def column_map(self) -> dict[str, str]:
         """`dataset_columns` as a mapping from the user's names to ours."""

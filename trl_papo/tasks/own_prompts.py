@@ -1,42 +1,43 @@
 """Rows for training on a user's own prompts, with no built-in task."""
 
-import json
 from collections.abc import Callable
 from functools import partial
 
 from trl_papo.data import Record
-from trl_papo.data.cells import as_text, column_name, read_all, read_cell
+from trl_papo.data.cells import as_text, column_name, has_column, read_cell
+from trl_papo.data.chats import CHAT_COLUMNS, Messages, as_chat
+from trl_papo.data.faults import read_all
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split, hold_out, problem_key
 from trl_papo.errors import PapoError
 from trl_papo.tasks.options import TaskOptions
-from trl_papo.tasks.prompts import Messages, as_messages, fill_template
-from trl_papo.tasks.sources import is_mendable, load_records
+from trl_papo.tasks.prompts import fill_template, shaped
+from trl_papo.tasks.sources import load_records, tolerance
 
 
 def text_or_messages(value: object) -> str | Messages:
-    """A cell as text or as a chat. A CSV cell holds a chat as JSON."""
-    if isinstance(value, str) and value.lstrip().startswith("[") and '"role"' in value:
-        try:
-            value = json.loads(value)
-        except (ValueError, RecursionError):
-            return as_text(value)
-    if not isinstance(value, list):
-        return as_text(value)
-    keys = ("role", "content")
-    if not value or not all(isinstance(m, dict) and all(isinstance(m.get(key), str) for key in keys) for m in value):
-        raise ValueError("it must be text, or a list of messages that each have a 'role' and a 'content' of text")
-    return [{key: message[key] for key in keys} for message in value]
+    return as_chat(value) or as_text(value)
+
+
+def _before_the_reply(value: object) -> str | Messages:
+    """A whole conversation as a prompt: the model must not be shown the reply that it is to write."""
+    chat = text_or_messages(value)
+    if isinstance(chat, str) or chat[-1]["role"] != "assistant":
+        return chat
+    if len(chat) == 1:
+        raise ValueError("it has only the assistant's reply, and nothing to reply to")
+    return chat[:-1]
 
 
 def read_prompt(record: Record, options: TaskOptions) -> str | Messages:
-    """The record's `prompt`, or `prompt_template` filled from it. A system prompt makes text a chat."""
+    """The record's `prompt` or conversation, or `prompt_template` filled from it."""
     if not options.prompt_template:
-        prompt = read_cell(record, text_or_messages, "prompt")
+        read = text_or_messages if has_column(record, "prompt") else _before_the_reply
+        prompt = read_cell(record, read, "prompt", *CHAT_COLUMNS)
     try:
         if options.prompt_template:
             prompt = fill_template(options.prompt_template, record.values)
-        return as_messages(prompt, options.system_prompt) if options.system_prompt else prompt
+        return shaped(prompt, options)
     except PapoError as error:
         raise PapoError(f"{record.where}: {error}") from error
 
@@ -61,17 +62,21 @@ def prompt_rows(options: TaskOptions, split: Split) -> list[Row]:
 
 
 def keyed_prompt_rows(options: TaskOptions, split: Split, key: Callable[[Row], object]) -> list[Row]:
-    records = load_records(options, split)
-    prompts = read_all(records, partial(read_prompt, options=options), split == "test" or is_mendable(options))
-    records, rows = [records[index] for index in prompts], []
-    for record, prompt in zip(records, prompts.values(), strict=True):
-        replaced = "prompt" if options.prompt_template else column_name(record, "prompt")
-        rows.append({name: value for name, value in record.values.items() if name != replaced} | {"prompt": prompt})
-    columns = dict.fromkeys(name for row in rows for name in row)
-    for column in columns:
-        require_one_kind(records, rows, column)
-    rows = [columns | row for row in rows]  # a table takes its columns from the first row
+    rows = rows_with_prompts(load_records(options, split), options, split)
     if split == "test":
         return rows
     train, validation = hold_out(rows, options.validation_size, key)
     return train if split == "train" else validation
+
+
+def rows_with_prompts(records: list[Record], options: TaskOptions, split: Split) -> list[Row]:
+    prompts = read_all(records, partial(read_prompt, options=options), tolerance(options, split))
+    records, rows = [records[index] for index in prompts], []
+    for record, prompt in zip(records, prompts.values(), strict=True):
+        own = not options.prompt_template and has_column(record, "prompt")
+        replaced = column_name(record, "prompt") if own else "prompt"
+        rows.append({name: value for name, value in record.values.items() if name != replaced} | {"prompt": prompt})
+    columns = dict.fromkeys(name for row in rows for name in row)
+    for column in columns:
+        require_one_kind(records, rows, column)
+    return [columns | row for row in rows]  # a table takes its columns from the first row

@@ -4,9 +4,9 @@ import difflib
 import re
 from collections.abc import Mapping
 
+from trl_papo.data.chats import Messages
 from trl_papo.errors import PapoError
-
-Messages = list[dict[str, str]]
+from trl_papo.tasks.options import TaskOptions
 
 # A LaTeX command takes its arguments with it, so that \boxed{answer} never shows the model the answer column.
 _BRACES = re.compile(r"(?:\\[A-Za-z]+|[_^])(?:\{\w*\})+|\{(\w[\w -]*)\}")
@@ -54,3 +54,12 @@ def as_messages(prompt: str | Messages, system_prompt: str | None) -> Messages:
     if messages[0]["role"] == "system":
         raise PapoError("system_prompt is set, but the prompt has a system message already; remove one of them.")
     return [{"role": "system", "content": system_prompt}, *messages]
+
+
+def shaped(prompt: str | Messages, options: TaskOptions, chat_by_default: bool = False) -> str | Messages:
+    """As a chat or as plain text, whichever the settings ask for."""
+    if options.as_chat or options.system_prompt or (chat_by_default and options.as_chat is None):
+        prompt = as_messages(prompt, options.system_prompt)
+    if options.as_chat is False and not isinstance(prompt, str):
+        return "\n".join(message["content"] for message in prompt)
+    return prompt

@@ -4,15 +4,17 @@ from dataclasses import replace
 from functools import partial
 
 from trl_papo.data import Record
-from trl_papo.data.cells import as_text, has_column, read_all, read_cell
+from trl_papo.data.cells import as_text, has_column, read_cell
+from trl_papo.data.chats import CHAT_COLUMNS, Messages
+from trl_papo.data.faults import read_all
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.tasks.base import Task
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
-from trl_papo.tasks.prompts import Messages, as_messages, fill_template, laid_out, reply_format
+from trl_papo.tasks.prompts import fill_template, laid_out, reply_format, shaped
 from trl_papo.tasks.registry import get_task
-from trl_papo.tasks.sources import is_mendable, load_records
+from trl_papo.tasks.sources import load_records, tolerance
 
 S1K = "simplescaling/s1K"
 
@@ -29,7 +31,7 @@ def sft_examples(options: TaskOptions) -> list[Row]:
         return task_examples(task)[0]
     options = replace(options, dataset_name=options.dataset_name or S1K)
     records = load_records(options, "train")
-    examples = read_all(records, partial(_example, options=options), is_mendable(options))
+    examples = read_all(records, partial(_example, options=options), tolerance(options, "train"))
     require_one_kind([records[index] for index in examples], list(examples.values()), "prompt")
     return list(examples.values())
 
@@ -42,31 +44,31 @@ def task_examples(task: Task) -> tuple[list[Row], list[Row]]:
         return {"prompt": task.prompt(row), "completion": reply}, task.problem(row) in held
 
     held = set(map(task.problem, task.rows("validation")))
-    examples = read_all(task.records("train"), example, is_mendable(task.options)).values()
+    examples = read_all(task.records("train"), example, tolerance(task.options, "train")).values()
     return [each for each, is_held in examples if not is_held], [each for each, is_held in examples if is_held]
 
 
 def _example(record: Record, options: TaskOptions) -> Row:
     if has_column(record, "completion"):
         return {"prompt": read_prompt(record, options), "completion": read_cell(record, _completion, "completion")}
-    if has_column(record, "messages"):
+    if has_column(record, *CHAT_COLUMNS):
         if options.prompt_template:
             raise PapoError(f"{record.where}: prompt_template cannot reword a 'messages' column; leave it unset.")
-        *prompt, reply = read_cell(record, _conversation, "messages")
-        return {"prompt": as_messages(prompt, options.system_prompt), "completion": reply["content"]}
+        *prompt, reply = read_cell(record, _conversation, *CHAT_COLUMNS)
+        return {"prompt": shaped(prompt, options), "completion": reply["content"]}
     if has_column(record, "thinking_trajectories"):
         question = read_cell(record, as_text, "question").strip()
         thinking = read_cell(record, _first_trajectory, "thinking_trajectories").strip()
         attempt = read_cell(record, as_text, "attempt").strip()
         text = fill_template(options.prompt_template or _S1K_TEMPLATE, record.values | {"question": question})
         return {
-            "prompt": as_messages(text, options.system_prompt),
+            "prompt": shaped(text, options, chat_by_default=True),
             "completion": laid_out(thinking, attempt),
         }
     raise PapoError(
         f"{record.where}: the columns are {list(record.values)[:20]}, but SFT needs prompt and completion, or "
-        "messages, or s1K's question, thinking_trajectories and attempt. Name yours with dataset_columns, "
-        "as in yours=completion."
+        "messages, or ShareGPT's conversations, or s1K's question, thinking_trajectories and attempt. "
+        "Name yours with dataset_columns, as in yours=completion."
     )
 
 

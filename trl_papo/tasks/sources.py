@@ -1,14 +1,20 @@
 """A task's own data, and the data that the settings name in its place."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 from trl_papo.data import Record, read_rows
+from trl_papo.data.cells import has_column
+from trl_papo.data.chats import CHAT_COLUMNS
 from trl_papo.data.download import fetch
+from trl_papo.data.faults import Tolerance
+from trl_papo.data.folders import files_by_split
 from trl_papo.data.hub import hub_records, is_local
-from trl_papo.data.record import Row
+from trl_papo.data.record import Row, structured
 from trl_papo.data.splits import Split, sliced
 from trl_papo.errors import PapoError
 from trl_papo.tasks.options import TaskOptions
@@ -44,7 +50,7 @@ class HubSource:
             raise PapoError(
                 f"{self.name} ({hub_split}) has no rows for this task; choose another dataset_name or split."
             )
-        return records
+        return for_task(records, options)
 
 
 @dataclass(frozen=True)
@@ -67,12 +73,52 @@ def load_records(options: TaskOptions, split: Split) -> list[Record]:
         raise PapoError(f"dataset_name={GENERATED!r} needs task set to countdown, sudoku or sudoku9.")
     if not is_local(name):
         return HubSource(name).records(options, split)
-    records = read_rows(os.path.expanduser(name), options.column_map(), options.dataset_encoding)
     setting = "dataset_test_split" if split == "test" else "dataset_train_split"
-    return sliced(records, getattr(options, setting), setting)
+    spec = getattr(options, setting) or ("test" if split == "test" else "train")
+    return sliced(partial(local_records, options, name), spec, setting)
 
 
-def is_mendable(options: TaskOptions) -> bool:
-    """Whether the user can edit the data that the settings name."""
+def local_records(options: TaskOptions, name: str, split: str | None = None) -> list[Record]:
+    columns = options.column_map()
+    header = ["prompt", "completion", *CHAT_COLUMNS, *columns, *re.findall(r"\{(.*?)\}", options.prompt_template or "")]
+    records = read_rows(
+        name,
+        columns,
+        options.dataset_encoding,
+        config=options.dataset_config,
+        split=split,
+        header=None if options.task else header,
+        skip_unreadable=options.skip_unreadable_rows,
+    )
+    return for_task(records, options)
+
+
+def for_task(records: list[Record], options: TaskOptions) -> list[Record]:
+    """verl keeps a problem as a chat and its answer inside `reward_model`. A task finds them under its own names."""
+
+    def opened(record: Record) -> Record:
+        model, extra = (structured(record.values.get(name)) for name in ("reward_model", "extra_info"))
+        if not isinstance(model, dict) or "ground_truth" not in model:
+            return record
+        # Its chat ends with an instruction on the answer's format, which would contradict the task's.
+        asked = (isinstance(extra, dict) and extra.get("question")) or structured(record.values.get("prompt"))
+        known = {"question": asked, "problem": asked, "answer": model["ground_truth"]}
+        added = {name: value for name, value in known.items() if not has_column(record, name)}
+        return Record(record.values | added, record.where)
+
+    return list(map(opened, records)) if options.task else records
+
+
+def is_one_split(options: TaskOptions) -> bool:
+    """Whether the settings name local data with no test set apart from its training rows."""
     name = options.dataset_name
-    return name is not None and (is_local(name) or os.path.isdir(name))
+    if name is None or not is_local(name):
+        return False
+    return len(files_by_split(os.path.expanduser(name), options.dataset_config)) == 1
+
+
+def tolerance(options: TaskOptions, split: Split) -> Tolerance:
+    """Nobody can mend the hub's copy, so training does without a few of its rows. A score needs every row."""
+    if options.skip_unreadable_rows:
+        return "any"
+    return "none" if split == "test" or (options.dataset_name and is_local(options.dataset_name)) else "few"
