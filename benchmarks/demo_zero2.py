@@ -21,7 +21,7 @@ from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
 from trl_papo.demo.task import RunningTotals, prompt_blind_score
 from trl_papo.models import load_tokenizer
 
-TASK = RunningTotals(seed=0)
+TASK = RunningTotals.seeded(0)
 TARGETS = ["q_proj", "k_proj", "v_proj", "attn_out", "ff_proj", "up_proj"]
 
 

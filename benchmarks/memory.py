@@ -34,7 +34,7 @@ def main() -> None:
         warm_start(start := Path(folder, "warm_start"), seed=0, progress=False)
         settings = {**PAPO_SETTINGS, "model_name_or_path": str(start), "output_dir": folder, "max_steps": 10 * tenth}
         settings |= {"save_strategy": "steps", "save_steps": tenth, "save_total_limit": 1, "eval_steps": tenth}
-        trainer = plan_job(settings, RunningTotals(seed=0)).trainer()
+        trainer = plan_job(settings, RunningTotals.seeded(0)).trainer()
         trainer.add_callback(memory)
         run_quietly(trainer, progress=False)
     medians = [statistics.median(memory.mebibytes[first : first + tenth]) for first in range(0, 10 * tenth, tenth)]

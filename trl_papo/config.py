@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, fields
 
 from torch import Tensor
 from trl import GRPOConfig
@@ -26,11 +25,6 @@ _TRL_CHOICES = {
 }
 
 
-def _trl_field(name: str, default: object) -> Any:
-    """One of TRL's fields under another default."""
-    return field(default=default, metadata=GRPOConfig.__dataclass_fields__[name].metadata)
-
-
 @dataclass
 class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
     """Configuration of `PAPOTrainer`. `num_iterations` is the paper's μ, and `max_completion_length` the canvas.
@@ -38,10 +32,10 @@ class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
     Four of TRL's defaults differ, so that the loss is Eq. 8 of the paper. With no accelerator, it trains on the CPU.
     """
 
-    loss_type: str = _trl_field("loss_type", "grpo")
-    scale_rewards: str = _trl_field("scale_rewards", "none")
-    disable_dropout: bool = _trl_field("disable_dropout", True)
-    use_bias_correction_kl: bool = _trl_field("use_bias_correction_kl", False)
+    loss_type: str = option("grpo", "TRL's choices. grpo averages over each rollout's tokens, and then over rollouts.")
+    scale_rewards: str = option("none", "Divide advantages by the rewards' deviation in the `group` or the `batch`.")
+    disable_dropout: bool = option(True, "Without dropout, the old policy and the update give the same probabilities.")
+    use_bias_correction_kl: bool = option(False, "Weight the KL penalty by the importance ratio.")
 
     algorithm: str = option("papo", "Which states are trained on, and their advantages.", tuple(ALGORITHMS))
     entropy_alpha: float = option(1.0, "Steps are drawn in proportion to entropy to this power; 0 is uniform.")

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import TypeAlias
 
@@ -13,17 +14,19 @@ from peft import PeftConfig
 from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase, set_seed
 
 from trl_papo.bridge import setup
+from trl_papo.bridge.trackers import check_trackers
 from trl_papo.config import PAPOConfig, process_weight
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens, family_of, load_tokenizer
 from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.hub import locate
 from trl_papo.models.loading import Checkpoint, keep_4bit_trainable
-from trl_papo.models.prompts import Prompt, tokenize_prompts
+from trl_papo.models.prompts import Prompt, prompt_format, tokenize_prompts
 from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
 from trl_papo.runs.folder import RunFolder
 from trl_papo.sampling import SamplingConfig
 from trl_papo.tasks import TaskOptions, resolve_reward
+from trl_papo.tasks.registry import is_reward_model
 from trl_papo.training.prompts import check_prompts
 from trl_papo.training.rewards import (
     RewardFunc,
@@ -54,11 +57,6 @@ def model_name(model: str | Model) -> str:
     )
 
 
-def is_reward_model(name: str) -> bool:
-    """TRL reads every string as one. Here that is a folder or a hub id; any other is a name or a dotted path."""
-    return os.path.isdir(name) or "/" in name or "-" in name
-
-
 def resolve_rewards(
     reward_funcs: RewardFunc | Sequence[RewardFunc] | None, options: TaskOptions | None = None
 ) -> list[RewardFunc]:
@@ -87,6 +85,7 @@ class RunPlan:
     tokenize: Callable[[Sequence[Prompt]], list[list[int]]]
     check_prompts: Callable[[Data, str], str | None]
     data_digest: str | None  # of the training prompts; None for a stream
+    prompt_format: str
 
     def model(
         self,
@@ -121,6 +120,7 @@ def plan_run(
     eval_dataset: Data | dict[str, Data] | None,
 ) -> RunPlan:
     RunFolder(Path(args.output_dir)).check_writable()
+    check_trackers(args)
     if args.reward_weights is not None and len(args.reward_weights) != len(rewards):
         raise PapoError(f"reward_weights has {len(args.reward_weights)} entries for {len(rewards)} rewards.")
     on_predictions = process_reward_indices(rewards, reward_names(rewards), args.outcome_only_rewards)
@@ -158,8 +158,8 @@ def plan_run(
     if not isinstance(train_dataset, Dataset | IterableDataset):
         raise PapoError(f"train_dataset must be a Dataset or an IterableDataset, not {type(train_dataset).__name__}.")
     prompts = args.generation_batch_size // args.num_generations
-    rows = len(train_dataset) if isinstance(train_dataset, Dataset) else len(list(train_dataset.take(prompts)))
-    if rows < prompts:
+    first = list(islice(train_dataset, prompts))
+    if (rows := len(first)) < prompts:
         raise PapoError(
             f"train_dataset has {rows} rows, and one rollout cycle takes {prompts} prompts (generation_batch_size="
             f"{args.generation_batch_size} / num_generations={args.num_generations}). Add rows or shrink the batch."
@@ -176,6 +176,7 @@ def plan_run(
     for dataset in eval_dataset.values() if isinstance(eval_dataset, dict) else [eval_dataset]:
         if dataset is not None:
             check(dataset, "eval_dataset")
+    digest = check(train_dataset, "train_dataset")
     return RunPlan(
-        checkpoint, family, tokenizer, special, sampling, tokenize, check, check(train_dataset, "train_dataset")
+        checkpoint, family, tokenizer, special, sampling, tokenize, check, digest, prompt_format(first[0]["prompt"])
     )

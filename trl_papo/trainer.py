@@ -96,6 +96,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPO
             train_dataset,
             reward_funcs=reward_sources(rewards),
             training_prompts=plan.data_digest,
+            prompt_format=plan.prompt_format,
         )
         self._tokenize, self._check_prompts, self._data_digest = plan.tokenize, plan.check_prompts, plan.data_digest
         self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)

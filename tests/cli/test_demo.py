@@ -29,7 +29,7 @@ def test_the_demo_runs_on_one_thread_prints_what_it_logged_and_writes_its_report
 
 
 def test_no_held_out_problem_is_trained_on_in_either_stage():
-    task = RunningTotals(0)
+    task = RunningTotals.seeded(0)
     train, *held_out = ({row["problem"] for row in task.rows(split)} for split in ("train", "validation", "test"))
     assert len(train.union(*held_out)) == 21_000
     assert {example["prompt"] for example in task.careless_examples()} == train
@@ -37,7 +37,7 @@ def test_no_held_out_problem_is_trained_on_in_either_stage():
 
 def test_the_teacher_slips_on_minus_signs_alone_and_writes_only_known_words():
     steps = []
-    for example in RunningTotals(0).careless_examples():
+    for example in RunningTotals.seeded(0).careless_examples():
         assert set(f"{example['prompt']} {example['completion']}".split()) <= set(WORDS)
         steps += zip(terms_of(example["prompt"]), right_steps(example["prompt"], example["completion"]), strict=True)
     assert all(right for term, right in steps if term > 0)

@@ -89,11 +89,11 @@ def test_an_interrupted_run_continues_to_the_same_files(settings, temperature, t
     assert run("eval", **settings | {"output_dir": "whole"}) == 0
     real, batches = runner.decode, []
 
-    def decode(*args):
+    def decode(*args, **kwargs):
         batches.append(len(args[3]))
         if len(batches) == 3:
             raise KeyboardInterrupt
-        return real(*args)
+        return real(*args, **kwargs)
 
     monkeypatch.setattr(runner, "decode", decode)
     assert run("eval", **settings) == 130

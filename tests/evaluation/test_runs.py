@@ -5,8 +5,10 @@ import pytest
 
 from tests.evaluation.support import forbid_loading, run, write_adapter, write_digit_model, write_questions
 from trl_papo.cli.main import main
-from trl_papo.evaluation.splits import validation_rows
+from trl_papo.evaluation.recall import Recalled
+from trl_papo.evaluation.splits import Splits
 from trl_papo.report.runs import read_runs
+from trl_papo.runs.memory import RunMemory
 from trl_papo.tasks import TaskOptions, get_task
 
 
@@ -23,7 +25,7 @@ def on_run(settings, checkpoints, tmp_path):
 
 def reported(folder, split="test"):
     (found,) = read_runs([folder])
-    return [(e.model, e.step, e.length, e.verified.accuracy) for e in found.evaluations if e.split == split]
+    return [(e.model, e.step, e.length, e.verified.mean) for e in found.evaluations if e.split == split]
 
 
 def test_the_checkpoint_is_chosen_on_validation_and_only_it_sees_the_test(on_run, tmp_path):
@@ -54,7 +56,7 @@ def test_a_training_file_with_a_validation_size_gives_the_rows_that_training_hel
     file = str(write_questions(tmp_path / "train.jsonl", range(30)))
     trained = get_task(TaskOptions("gsm8k", file, validation_size=4))
     evaluated = get_task(TaskOptions("gsm8k", "test.jsonl", validation_size=4))
-    assert validation_rows(evaluated, file, []) == trained.rows("validation")
+    assert Splits(evaluated, Recalled({}, RunMemory()), None).validation(file, []) == trained.rows("validation")
 
 
 def test_one_checkpoints_results_go_to_its_run(on_run, tmp_path):

@@ -1,12 +1,15 @@
 """Drives the page in headless Chromium. Every test also checks for console errors and network requests."""
 
+import dataclasses
+import json
 import shutil
 
 import pytest
 
-from tests.report.runs import record, write_results, write_state
+from tests.report.runs import record, rollout, sample, write_results, write_state
 from trl_papo.report import write_report
 from trl_papo.runs.records import RunRecorder
+from trl_papo.runs.samples import GroupSample
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on PATH")
@@ -46,7 +49,7 @@ def show(browser, tmp_path):
     yield show
     page.close()
     assert errors == []
-    assert requests == [output.as_uri()]
+    assert set(requests) == {output.as_uri()}
 
 
 def texts(page, selector):
@@ -138,9 +141,46 @@ def test_nothing_sticks_out_of_a_narrow_screen(show, tmp_path):
 def test_a_bare_trainer_log_shows_what_it_has(show, tmp_path):
     write_state(tmp_path / "sft", [{"step": 1, "loss": 2.0}, {"step": 2, "loss": 1.0}])
     page = show(tmp_path / "sft")
-    assert texts(page, "section:visible :is(h2, h3)") == ["Training", "Loss"]
+    assert texts(page, "section:visible :is(h2, h3)") == [
+        "Result",
+        "sft",
+        "Loss on training examples; lower is better",
+        "Training",
+        "Loss",
+    ]
 
 
 def test_a_run_that_has_only_started_says_so(show, tmp_path):
     RunRecorder(tmp_path / "run").start({"beta": 0.04}, 0)
     assert show(tmp_path / "run").inner_text("#notice") == "No training metrics have been logged yet."
+
+
+def test_the_page_starts_with_the_score_before_and_after_and_a_bar_is_filled_to_its_score(show, tmp_path):
+    folder = record(tmp_path / "run", {"model_name_or_path": "me/model", "task": "gsm8k", "algorithm": "papo"})
+    assert texts(show(folder), "#result .figure") == ["0", "→", "0.75"]  # no better evidence than the training reward
+    none = {"accuracy": 0.0, "low": 0.0, "high": 0.49}
+    write_results(folder / "eval", model="start", step=0, paper=none, verified=none)
+    stored = json.loads((file := folder / "eval" / "results.json").read_text())
+    trained = {"model": "final", "step": 4, "verified": {"accuracy": 0.5, "low": 0.4, "high": 0.6}}
+    file.write_text(json.dumps(stored | {"results": [*stored["results"], stored["results"][0] | trained]}))
+    page = show(folder)
+    assert texts(page, "#result :is(dd, .figure)") == ["me/model", "gsm8k", "papo", "0.0%", "→", "50.0%"]
+    assert [bar.bounding_box()["width"] for bar in page.locator(".fill").all()] == [0, 0, 0, 75]
+
+
+def test_the_viewer_opens_on_the_latest_group_whose_rewards_differ(show, tmp_path):
+    recorder = RunRecorder(tmp_path / "run")
+    recorder.start({}, 0)
+    tied, differing = (GroupSample(str(last), [rollout(), rollout(reward=last)]) for last in (1.0, 0.0))
+    for step, groups in enumerate([[differing], [tied, differing], [tied]]):
+        recorder.add_sample(dataclasses.replace(sample(step), groups=groups))
+    page = show(tmp_path / "run")
+    assert (page.input_value("#pick-step"), page.inner_text("#prompt")) == ("1", "0.0")
+
+
+def test_only_differences_that_matter_are_listed(show, tmp_path):
+    both = {"learning_rate": 1, "logging_steps": 1, "working_directory": "a", "lora_r": None, "peft_config": None}
+    own = {"learning_rate": 2, "logging_steps": 2, "working_directory": "b", "lora_r": 8, "peft_config": {"bias": "no"}}
+    sft = record(tmp_path / "sft", both | {"max_length": 9})
+    page = show(sft, record(tmp_path / "rl", both | own | {"algorithm": "papo", "beta": 0.1}))
+    assert texts(page, "#differences td:first-child") == ["algorithm", "learning_rate", "lora_r"]

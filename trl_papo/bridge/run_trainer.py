@@ -8,9 +8,11 @@ from pathlib import Path
 
 from peft import PeftModel, load_peft_weights, set_peft_model_state_dict
 from torch import Tensor, nn
+from transformers import ProgressCallback
 from transformers.trainer_utils import TrainOutput
 
 from trl_papo.bridge.guards import FiniteUpdates, Termination
+from trl_papo.bridge.progress import Progress
 from trl_papo.bridge.publishing import Publishing
 from trl_papo.bridge.saving import WholeCheckpoints
 from trl_papo.bridge.zero import check_engine
@@ -29,6 +31,8 @@ class RunTrainer(WholeCheckpoints, Publishing):
             raise PapoError(f"resumable_checkpoints={kept} must be at least 1; for none, set save_only_model.")
         self._finite = FiniteUpdates(self._peers)
         self.add_callback(self._finite)
+        self._progress, callbacks = Progress(), self.callback_handler.callbacks
+        callbacks[:] = [self._progress if type(each) is ProgressCallback else each for each in callbacks]
 
     def _load_progress(self, folder: Path | None, manifest: JsonObject) -> None:
         """Called at the start of every `train`, with None for a fresh run."""
@@ -53,6 +57,7 @@ class RunTrainer(WholeCheckpoints, Publishing):
             stack.enter_context(termination.listening())
             self.add_callback(termination)
             stack.callback(self.remove_callback, termination)
+            stack.callback(self._progress.on_train_end)  # or an error's message would be joined to the bar
             result = super().train(resume and str(resume), *args, **kwargs)
             if termination.stopped and self.state.global_step < self.state.max_steps:
                 self.accelerator.print(f"Stopped by SIGTERM; checkpoint-{self.state.global_step} is saved.", flush=True)

@@ -49,7 +49,7 @@ def main(argv: list[str]) -> None:
 def _run(folder: Path, start: Path, seed: int) -> None:
     from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
     from trl_papo.demo.summary import summary
-    from trl_papo.demo.task import SLIP_RATE, RunningTotals
+    from trl_papo.demo.task import SLIP_RATE
     from trl_papo.jobs.reinforce import plan_job
     from trl_papo.report import write_report
 
@@ -60,9 +60,9 @@ def _run(folder: Path, start: Path, seed: int) -> None:
     parameters = warm_start(start, seed)
 
     print("2/2  PAPO. The reward is 1 if every total is right, and otherwise 0.", flush=True)
-    task = RunningTotals(seed)
     settings = {**PAPO_SETTINGS, "model_name_or_path": str(start), "output_dir": str(folder), "seed": seed}
-    trainer = plan_job(settings, task).trainer()
+    settings |= {"task": "trl_papo.demo.task.RunningTotals", "dataset_config": str(seed)}
+    trainer = plan_job(settings).trainer()
     rows = trainer.eval_dataset.to_list()
     before = trainer.greedy_completions(rows)
     run_quietly(trainer)

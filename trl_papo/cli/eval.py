@@ -1,58 +1,103 @@
-"""`trl-papo eval`: scores a model, an adapter or a run on a task."""
+"""`trl-papo eval`: scores a model, an adapter or a run on a task, or by rewards."""
 
-from trl_papo.cli.launch import LaunchOptions, relaunch
+import os
+import sys
+
+from trl_papo.cli.launch import LaunchOptions, process_count, relaunch
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.decoding import DecodingConfig
 from trl_papo.evaluation.options import EvalOptions
+from trl_papo.evaluation.plan import EvalPlan
+from trl_papo.evaluation.recall import recall
 from trl_papo.evaluation.runner import Evaluation
-from trl_papo.option import build
+from trl_papo.evaluation.splits import task_for
+from trl_papo.grading.stats import Mean
+from trl_papo.models.hub import locate
+from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RESULTS_FILE
+from trl_papo.runs.memory import RunMemory
 from trl_papo.runs.results import Result
-from trl_papo.tasks import TaskOptions, get_task
-from trl_papo.terminal import printable
+from trl_papo.tasks import TaskOptions
+from trl_papo.terminal import aligned, printable
 
-_HEADINGS = ["model", "split", "length", "n", "paper %", "verified %", "tokens", "passes"]
+COMMON = {
+    "model_name_or_path": "a model, an adapter, or a run's folder",
+    "task": "gsm8k, math500, ... or file.py:name",
+    "dataset_name": "a file, a folder or a hub id to score on",
+    "reward_funcs": "rewards to report, such as file.py:name",
+    "lengths": "canvas lengths",
+    "best_checkpoints": "score only the best few by the training log",
+    "checkpoints": "or only these: updates, or `last`",
+    "with_start": "also score the model that the run began with",
+    "limit": "use only the first rows",
+    "per_device_eval_batch_size": "prompts in one forward pass",
+    "load_in_4bit": "a 4-bit base",
+    "output_dir": "where results go",
+    "dry_run": "check, and say how much work there is",
+}
 
 
-def _cells(result: Result) -> list[str]:
-    scores = [
-        f"{100 * score['accuracy']:.1f} ({100 * score['low']:.1f}-{100 * score['high']:.1f})"
-        for score in (result["paper"], result["verified"])
-    ]
-    means = [f"{result[name]:.1f}" for name in ("mean_length", "forward_passes")]
-    return [printable(result["model"]), result["split"], str(result["length"]), str(result["n"]), *scores, *means]
+def _cells(result: Result, reward_heading: str) -> dict[str, str]:
+    cells = {name: str(result[name]) for name in ("model", "split", "length", "n")}
+    for protocol in ("paper", "verified") if "verified" in result else ():
+        accuracy, low, high = (100 * result[protocol][name] for name in ("accuracy", "low", "high"))
+        cells[f"{protocol} %"] = f"{accuracy:.1f} ({low:.1f}-{high:.1f})"
+    if "reward" in result:
+        cells[reward_heading] = str(Mean(**result["reward"]))
+    return cells | {"tokens": f"{result['mean_length']:.1f}", "passes": f"{result['forward_passes']:.1f}"}
 
 
-def _table(results: list[Result]) -> str:
-    rows = [_HEADINGS, *map(_cells, results)]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join(cell.ljust(widths[i]) if i < 2 else cell.rjust(widths[i]) for i, cell in enumerate(row))
-        for row in rows
-    ]
+def _table(results: list[Result], plan: EvalPlan) -> str:
+    is_one = all(list(result.get("rewards", {}).values()) == [result.get("reward")] for result in results)
+    rows = [_cells(result, next(iter(result["rewards"])) if is_one else "total reward") for result in results]
+    lines = [aligned([list(rows[0]), *(list(row.values()) for row in rows)], left=2)]
+    if "reward" in results[0] and not is_one:
+        parts = [
+            [name, result["model"], str(result["length"]), str(mean["n"]), str(Mean(**mean))]
+            for name in results[0]["rewards"]
+            for result in results
+            if result["split"] == plan.splits[-1].split
+            for mean in [result["rewards"][name]]
+        ]
+        lines += ["", aligned([["reward", "model", "length", "n", "mean"], *parts], left=2)]
     lines += ["", "Brackets hold 95% intervals. Tokens and forward passes are means over the rows."]
-    if any(result["split"] == "validation" for result in results):
+    if plan.test is None:
+        lines.append("These are rows that training held out. There is no test set; name one with --dataset_name.")
+    elif plan.validation is not None:
         lines.append("Each length's test row is for the checkpoint that scored best on validation.")
     return "\n".join(lines)
 
 
+def _plan(flags: Settings) -> EvalPlan:
+    if "max_completion_length" in flags:
+        if "lengths" in flags:
+            raise PapoError("lengths and max_completion_length both set the canvas; keep one.")
+        flags = flags | {"lengths": [flags["max_completion_length"]]}
+    recalled = recall(flags, RunMemory.of(locate(build(EvalOptions, flags).model_name_or_path)))
+    settings = recalled.taken | flags
+    task = task_for(build(TaskOptions, settings))
+    return EvalPlan(build(EvalOptions, settings), build(DecodingConfig, settings), task, recalled)
+
+
 def main(argv: list[str]) -> None:
-    settings = parse_settings(
+    flags = parse_settings(
         [EvalOptions, TaskOptions, DecodingConfig, LaunchOptions],
         argv,
         command="eval",
-        description="Score a model, an adapter or a run on a task. Run it again to continue after an interruption.",
-        example="trl-papo eval --model_name_or_path runs/gsm8k --task gsm8k --lengths 256",
+        description="Score a model, an adapter or a run. A run's folder needs no other flag.\n"
+        "Run it again to continue after an interruption.",
+        example="trl-papo eval --model_name_or_path runs/gsm8k --best_checkpoints 3",
+        common=COMMON,
     )
-    if "max_completion_length" in settings:
-        if "lengths" in settings:
-            raise PapoError("lengths and max_completion_length both set the canvas; keep one.")
-        settings["lengths"] = [settings["max_completion_length"]]
-    task = get_task(build(TaskOptions, settings))
-    decoding, options = build(DecodingConfig, settings), build(EvalOptions, settings)
-    evaluation = Evaluation(options, decoding, task)
-    relaunch("eval", argv, settings)
+    plan = _plan(flags)
+    ahead = plan.describe(int(os.environ.get("WORLD_SIZE", 0)) or process_count(flags))
+    if plan.options.dry_run:
+        print(printable(f"{ahead}\n{plan.rehearse()}"))
+        return
+    relaunch("eval", argv, flags)
+    evaluation = Evaluation(plan)
+    evaluation.state.print(printable(ahead), file=sys.stderr)
     results = evaluation.run()
-    evaluation.state.print(f"{_table(results)}\nSaved in {printable(str(evaluation.store.folder / RESULTS_FILE))}")
+    evaluation.state.print(printable(f"{_table(results, plan)}\nSaved in {plan.folder / RESULTS_FILE}"))
     evaluation.state.destroy_process_group()

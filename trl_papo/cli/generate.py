@@ -13,19 +13,23 @@ from trl_papo.errors import PapoError
 from trl_papo.evaluation.canvas import CanvasView
 from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.options import DeviceOptions
-from trl_papo.grading.replies import last_answer, last_box
+from trl_papo.grading.replies import marked_answer
+from trl_papo.models.hub import locate
 from trl_papo.models.prompts import prefilled_ids
 from trl_papo.option import build, option
+from trl_papo.runs.memory import RunMemory
 from trl_papo.sampling.sampler import check_prompt_length
-from trl_papo.tasks.prompts import as_messages
+from trl_papo.tasks import TaskOptions
+from trl_papo.tasks.prompts import shaped
 from trl_papo.terminal import printable
 
 
 @dataclass(kw_only=True)
 class GenerateOptions(DeviceOptions):
     prompt: str | None = option(None, "The user's message. Unset: standard input.")
-    system_prompt: str | None = option(None, "A system message to put before it.")
+    system_prompt: str | None = option(None, "A system message to put before it. Unset: the run's, if it had one.")
     prefill: str = option("", "The reply's first characters.")
+    as_chat: bool | None = option(None, "Put the prompt in the chat template. Unset: unless training fed plain text.")
 
 
 def _prompt(options: GenerateOptions) -> str:
@@ -41,11 +45,6 @@ def _prompt(options: GenerateOptions) -> str:
     return prompt
 
 
-def marked_answer(text: str) -> str | None:
-    """What TSE-Vote counts when there is no task: the last box, else the last answer tags."""
-    return " ".join((last_box(text) or last_answer(text) or "").split()) or None
-
-
 def main(argv: list[str]) -> None:
     settings = parse_settings(
         [GenerateOptions, DecodingConfig],
@@ -54,13 +53,19 @@ def main(argv: list[str]) -> None:
         description="Answer one prompt. A terminal shows the canvas filling in, and a pipe gets plain text.",
         example='trl-papo generate --model_name_or_path GSAI-ML/LLaDA-8B-Instruct --prompt "What is 12 * 34?"',
     )
+    memory = RunMemory.of(locate(build(GenerateOptions, settings).model_name_or_path))
+    if memory.settings.get("prompt_format") == "text":
+        settings = {"as_chat": False} | settings
+    settings = memory.pick("system_prompt", "mask_token_id") | settings
     options, config = build(GenerateOptions, settings), build(DecodingConfig, settings)
-    messages = as_messages(_prompt(options), options.system_prompt)
+    prompt = shaped(_prompt(options), build(TaskOptions, settings), chat_by_default=True)
     checkpoint = options.open()
     family, tokenizer = checkpoint.family, checkpoint.tokenizer()
     special = checkpoint.special_tokens(tokenizer, config.mask_token_id)
     length = config.sampling(family).max_completion_length
-    ids = prefilled_ids([messages], options.prefill, tokenizer, family, special)
+    ids = prefilled_ids(
+        [prompt], options.prefill, tokenizer, family, special, memory.settings.get("chat_template_kwargs")
+    )
     check_prompt_length(len(ids[0]), family, length, "The prompt")
 
     model = options.load(

@@ -8,6 +8,7 @@ import sys
 from trl_papo import __version__
 from trl_papo.cli.launch import leave_to_launcher
 from trl_papo.cli.quiet import quiet_libraries
+from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError
 from trl_papo.terminal import printable
 
@@ -17,8 +18,9 @@ COMMANDS = {
     "convert": "make a block-diffusion model of a causal one",
     "train": "train with PAPO or one of its baselines",
     "sft": "masked supervised fine-tuning",
-    "eval": "score a model, an adapter or a run on a task",
+    "eval": "score a model, an adapter or a run, on a task or by rewards",
     "score": "grade saved completions, with no model",
+    "lm_eval": "run lm-evaluation-harness on a model or an adapter",
     "generate": "answer one prompt and watch the canvas fill in",
     "merge": "fold an adapter into a standalone checkpoint",
     "report": "write one self-contained page about one or more runs",
@@ -45,10 +47,6 @@ def main(argv: list[str] | None = None) -> int:
     quiet_libraries()
     try:
         importlib.import_module(f"trl_papo.cli.{command}").main(argv[1:])
-    except PapoError as error:
-        if not leave_to_launcher(str(error)):
-            print(f"trl-papo {command}: error: {printable(str(error))}", file=sys.stderr)
-        return 2
     except KeyboardInterrupt:
         if not leave_to_launcher():
             print(f"\ntrl-papo {command}: interrupted", file=sys.stderr)
@@ -56,4 +54,11 @@ def main(argv: list[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except Exception as error:
+        if not isinstance(error, PapoError) and not users_line(error):
+            raise
+        message = str(error) if isinstance(error, PapoError) else f"{type(error).__name__}: {error}{users_line(error)}"
+        if not leave_to_launcher(message):
+            print(f"trl-papo {command}: error: {printable(message)}", file=sys.stderr)
+        return 2
     return 0

@@ -6,6 +6,8 @@ import sys
 import warnings
 from functools import partial
 
+from tqdm import tqdm
+
 from trl_papo.terminal import printable
 
 _NOTICES = {
@@ -19,7 +21,20 @@ _NOTICES = {
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if os.environ.get("RANK", "0") == "0":
-        print(f"warning: {printable(str(message))}", file=sys.stderr)
+        tqdm.write(f"warning: {printable(str(message))}", file=sys.stderr)  # above a progress bar, not through it
+
+
+class _Once(logging.Handler):
+    """A file is read once for each of its splits, and would give each of its warnings as often."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._said: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._said:
+            self._said.add(message)
+            _show_warning(message)
 
 
 def _is_not(notice: str, record: logging.LogRecord) -> bool:
@@ -29,5 +44,7 @@ def _is_not(notice: str, record: logging.LogRecord) -> bool:
 def quiet_libraries() -> None:
     for name, notice in _NOTICES.items():
         logging.getLogger(name).addFilter(partial(_is_not, notice))
+    ours = logging.getLogger("trl_papo")
+    ours.handlers = [*(handler for handler in ours.handlers if not isinstance(handler, _Once)), _Once()]
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", category=FutureWarning, module=r"(torch|transformers|trl|deepspeed|peft)\b")

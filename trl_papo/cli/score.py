@@ -3,20 +3,25 @@
 import argparse
 import json
 import logging
-import math
 import statistics
 from collections import defaultdict
 from dataclasses import asdict, dataclass, fields
-from functools import partial
 from typing import Any
 
-from trl_papo.data import Record, read_rows
+from trl_papo.data import Record
 from trl_papo.data.cells import as_text, column_name, is_blank, read_cell
+from trl_papo.data.faults import read_all
+from trl_papo.data.record import structured
 from trl_papo.errors import PapoError
+from trl_papo.evaluation.rewards import named_rewards
 from trl_papo.grading.replies import reply_text
-from trl_papo.grading.stats import ENOUGH_ROWS, Change, interval, paired_change
+from trl_papo.grading.stats import ENOUGH_ROWS, Change, Mean, interval, paired_change
+from trl_papo.runs.results import WRITTEN
 from trl_papo.tasks import TASK_NAMES, Grade, Row, Task, TaskOptions, get_task
-from trl_papo.tasks.own_prompts import text_or_messages
+from trl_papo.tasks.calling import FROM_ROLLOUTS, Rewards
+from trl_papo.tasks.own_prompts import OwnPrompts, text_or_messages
+from trl_papo.tasks.sources import local_records, tolerance
+from trl_papo.terminal import aligned, printable
 
 logger = logging.getLogger(__name__)
 
@@ -29,11 +34,15 @@ def _parser() -> argparse.ArgumentParser:
     helps = {option.name: option.metadata["help"] for option in fields(TaskOptions)}
     parser = argparse.ArgumentParser(
         prog="trl-papo score",
-        description="Grade saved completions under the paper's protocol and the verified one.",
+        description="Grade saved completions by a task, or score them with rewards.",
         epilog="example: trl-papo score completions.jsonl --task gsm8k",
     )
-    parser.add_argument("file", metavar="FILE", help="The task's own columns, plus `completion`.")
-    parser.add_argument("--task", required=True, help=f"One of {', '.join(TASK_NAMES)}.")
+    parser.add_argument("files", nargs="+", metavar="FILE", help="The data's own columns, plus `completion`.")
+    parser.add_argument("--task", help=f"One of {', '.join(TASK_NAMES)}, or your Task as path/file.py:name.")
+    parser.add_argument(
+        "--reward_funcs", "--reward-funcs", nargs="+", metavar="NAME", help="Rewards, in place of the task's."
+    )
+    parser.add_argument("--reward_weights", "--reward-weights", nargs="+", type=float, metavar="X", help="Default: 1.")
     parser.add_argument("--json", action="store_true", help="Print one JSON object, with every row's scores.")
     parser.add_argument(
         "--against", metavar="FILE", help="Earlier completions of the same rows: show how each reward has changed."
@@ -41,6 +50,8 @@ def _parser() -> argparse.ArgumentParser:
     extras: dict[str, dict[str, Any]] = {
         "dataset_columns": {"nargs": "+", "action": "extend", "metavar": "THEIRS=OURS"},
         "dataset_encoding": {"metavar": "NAME"},
+        "dataset_config": {"metavar": "NAME"},
+        "skip_unreadable_rows": {"action": "store_true"},
         "unsafe_no_sandbox": {"action": "store_true"},
         "code_executor": {"metavar": "PATH"},
     }
@@ -59,63 +70,84 @@ def _completion(record: Record) -> str:
 
 
 @dataclass(frozen=True)
-class Scores:
-    rows: list[Row]
-    grades: dict[str, list[float]]  # by protocol
-    rewards: dict[str, list[float]]  # by name
+class Saved:
+    where: str
+    row: Row  # the problem
+    completion: str
+    rollout: Row  # what else `eval` kept, for the rewards that ask for it
 
-    @property
-    def totals(self) -> list[float]:
-        return [math.fsum(values) for values in zip(*self.rewards.values(), strict=True)]
+
+def _read(task: Task, files: list[str]) -> list[Saved]:
+    """Every row is read before any is graded."""
+
+    def saved(record: Record) -> Saved:
+        rollout = {name: structured(record.values[name]) for name in FROM_ROLLOUTS if name in record.values}
+        own = {name: value for name, value in record.values.items() if name not in WRITTEN}
+        return Saved(record.where, task.read_row(Record(own, record.where)), _completion(record), rollout)
+
+    records = [record for file in files for record in local_records(task.options, file)]
+    rows = list(read_all(records, saved, tolerance(task.options, "test")).values())
+    if len(rows) > 1 and not any(each.completion for each in rows):
+        logger.warning("Every completion is empty. If they are in another column, name it with --dataset_columns.")
+    return rows
+
+
+@dataclass(frozen=True)
+class Scores:
+    grades: dict[str, list[float]]  # by protocol; none without a task
+    rewards: dict[str, list[float | None]]  # by name
+    totals: list[float]
 
     def summary(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         graded = {name: {"accuracy": statistics.fmean(each), "scores": each} for name, each in self.grades.items()}
-        return {"n": len(self.rows), **graded, "rewards": self.totals}
+        return {"n": len(self.totals), **graded, "rewards": self.totals}
 
 
-def score_records(task: Task, records: list[Record]) -> Scores:
-    """Every row is read before any is graded."""
-    rows = [task.read_row(record) for record in records]
-    completions = [_completion(record) for record in records]
-    if len(completions) > 1 and not any(completions):
-        logger.warning("Every completion is empty. If they are in another column, name it with --dataset_columns.")
+def _score(task: Task, rewards: Rewards, saved: list[Saved]) -> Scores:
     task.check_ready()
     grades: list[Grade] = []
-    rewards: dict[str, list[float]] = defaultdict(list)
-    for start in range(0, len(rows), _BATCH_ROWS):
-        batch, written = rows[start : start + _BATCH_ROWS], completions[start : start + _BATCH_ROWS]
-        grades += task.grade(batch, written)
-        columns = {name: [row[name] for row in batch] for name in batch[0]}
-        texts = list(map(reply_text, written))  # training never sees a stop token
-        for reward in task.rewards():
-            rewards[reward.__name__] += [value or 0.0 for value in reward(completions=texts, **columns)]
-    return Scores(rows, {name: [getattr(grade, name) for grade in grades] for name in PROTOCOLS}, rewards)
+    scores: dict[str, list[float | None]] = defaultdict(list)
+    for start in range(0, len(saved), _BATCH_ROWS):
+        batch = saved[start : start + _BATCH_ROWS]
+        grades += task.grade([each.row for each in batch], [each.completion for each in batch])
+        rows = [each.row | each.rollout | {"prompt": task.prompt(each.row)} for each in batch]
+        texts = [reply_text(each.completion) for each in batch]  # training never sees a stop token
+        for name, values in rewards.scores(rows, texts).items():
+            scores[name] += values
+    by_protocol = {name: [getattr(grade, name) for grade in grades] for name in PROTOCOLS if grades}
+    return Scores(by_protocol, scores, rewards.totals(scores))
 
 
-def _check_paired(task: Task, before: list[Record], after: list[Record]) -> None:
+def _check_paired(before: list[Saved], after: list[Saved]) -> None:
     way_out = "--against compares row by row, so both files need the same rows in the same order."
     if len(before) != len(after):
         raise PapoError(f"One file has {len(after)} rows and the other {len(before)}. {way_out}")
     for first, second in zip(before, after, strict=True):
-        if task.read_row(first) != task.read_row(second):
+        if first.row != second.row:
             raise PapoError(f"{second.where} is another problem than {first.where}. {way_out}")
 
 
 def _changes(before: Scores, after: Scores) -> dict[str, Change]:
     first, second = (
-        {**each.rewards, "total reward": each.totals, **{f"{name} accuracy": each.grades[name] for name in PROTOCOLS}}
+        {name: [score or 0.0 for score in scores] for name, scores in each.rewards.items()}
+        | {"total reward": each.totals}
+        | {f"{name} accuracy": grades for name, grades in each.grades.items()}
         for each in (before, after)
     )
     return {name: paired_change(first[name], second[name]) for name in first}
 
 
-def _table(task: Task, scores: Scores) -> str:
-    count = len(scores.rows)
-    lines = [f"{task.name}: {count} completion{'s' * (count != 1)}", "", "protocol  accuracy  95% interval"]
+def _table(task: Task, scores: Scores, means: dict[str, Mean]) -> str:
+    count = len(scores.totals)
+    lines = [f"{task.name}: {count} completion{'s' * (count != 1)}", ""]
+    lines += ["protocol  accuracy  95% interval"] * bool(scores.grades)
     for protocol, grades in scores.grades.items():
         low, high = interval(grades)
         lines.append(f"{protocol:<8}  {statistics.fmean(grades):>8.1%}  {low:.1%} to {high:.1%}")
+    if means:
+        rows = [[name, str(mean.n), str(mean)] for name, mean in means.items()]
+        lines += [""] * bool(scores.grades) + [aligned([["reward", "n", "mean (95% interval)"], *rows], left=1)]
     return "\n".join([*lines, "", f"mean training reward: {statistics.fmean(scores.totals):.3f}"])
 
 
@@ -132,17 +164,24 @@ def _change_table(changes: dict[str, Change]) -> str:
 
 def main(argv: list[str]) -> None:
     settings = vars(_parser().parse_args(argv))
-    file, against, as_json = (settings.pop(name) for name in ("file", "against", "json"))
+    files, against, as_json, names, weights = (
+        settings.pop(name) for name in ("files", "against", "json", "reward_funcs", "reward_weights")
+    )
     options = TaskOptions(**settings)
-    task = get_task(options)
-    read = partial(read_rows, columns=options.column_map(), encoding=options.dataset_encoding)
-    records, earlier = read(file), None if against is None else read(against)
+    if not (options.task or names):
+        raise PapoError(f"Set --task to one of {', '.join(TASK_NAMES)} or to your own, or set --reward_funcs.")
+    task = get_task(options) if options.task else OwnPrompts(options)
+    rewards = named_rewards(names, weights, options) if names else Rewards(task.rewards(), weights)
+    saved, earlier = _read(task, files), None if against is None else _read(task, [against])
     if earlier is not None:
-        _check_paired(task, earlier, records)
-    scores = score_records(task, records)
-    result, text = scores.summary(), _table(task, scores)
+        _check_paired(earlier, saved)
+    scores = _score(task, rewards, saved)
+    means = {name: Mean.of(each) for name, each in scores.rewards.items() if names}
+    result, text = scores.summary(), _table(task, scores, means)
+    if means:
+        result["reward_means"] = {name: asdict(mean) for name, mean in means.items()}
     if earlier is not None:
-        changes = _changes(score_records(task, earlier), scores)
+        changes = _changes(_score(task, rewards, earlier), scores)
         result["against"] = {name: asdict(change) for name, change in changes.items()}
         text += f"\n\n{_change_table(changes)}"
-    print(json.dumps(result) if as_json else text)
+    print(json.dumps(result) if as_json else printable(text))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from trl import ModelConfig
 
+from trl_papo.bridge.fields import REFUSED
 from trl_papo.cli.launch import LaunchOptions, planned_zero_stage, process_count, relaunch
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.config import PAPOConfig
@@ -20,12 +21,45 @@ from trl_papo.terminal import printable
 @dataclass
 class TrainOptions:
     reward_funcs: list[str] | None = option(
-        None, "Built-in rewards' names, dotted paths or reward models. They replace the task's rewards."
+        None, "Built-in rewards' names, file.py:name, module.name or reward models. They replace the task's rewards."
     )
     dry_run: bool = option(False, "Check the config, tokenizer, data and rewards, and load no weights.")
 
 
 SETTINGS = (TrainOptions, TaskOptions, LaunchOptions, PAPOConfig, ModelConfig)
+COMMON = {
+    "model_name_or_path": "a folder or a hub id",
+    "output_dir": "the run's folder",
+    "dry_run": "check everything but the weights",
+    "task": "gsm8k, math500, ... or file.py:name",
+    "dataset_name": "a file, a folder or a hub id",
+    "dataset_columns": "renames columns, as theirs=ours",
+    "reward_funcs": "such as file.py:name",
+    "prompt_template": "wording, with {column} for values",
+    "as_chat": "use the model's chat template",
+    "algorithm": "the method",
+    "num_generations": "rollouts for each prompt",
+    "num_iterations": "updates on each batch of rollouts",
+    "beta": "weight of the KL penalty",
+    "max_completion_length": "tokens on the canvas",
+    "block_length": "tokens in a block",
+    "diffusion_steps": "steps that fill the canvas",
+    "temperature": "of rollouts",
+    "kv_cache": "prefix or dual: fast, approximate",
+    "learning_rate": "of AdamW",
+    "max_steps": "updates; -1 goes by epochs",
+    "per_device_train_batch_size": "rollouts in one pass",
+    "gradient_accumulation_steps": "passes in one update",
+    "use_peft": "train a LoRA adapter",
+    "lora_r": "its rank",
+    "load_in_4bit": "on a 4-bit base",
+    "dtype": "of the weights",
+    "save_steps": "updates between checkpoints",
+    "eval_strategy": "`steps` scores held-out rows",
+    "resume_from_checkpoint": "true, or a checkpoint",
+    "num_processes": "unset: one for each GPU",
+    "report_to": "wandb, tensorboard, ...",
+}
 
 
 def main(argv: list[str]) -> None:
@@ -35,6 +69,8 @@ def main(argv: list[str]) -> None:
         command="train",
         description="Train a diffusion language model with PAPO or one of its baselines.",
         example="trl-papo train --config gsm8k --output_dir runs/gsm8k --learning_rate 1e-6",
+        common=COMMON,
+        unread=REFUSED,
     )
     if settings.get("dry_run"):
         processes = int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings)

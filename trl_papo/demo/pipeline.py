@@ -1,5 +1,6 @@
 """The demo's two stages, as settings for the code behind `trl-papo sft` and `trl-papo train`."""
 
+import sys
 from pathlib import Path
 
 from transformers import PrinterCallback, ProgressCallback
@@ -40,23 +41,10 @@ PAPO_SETTINGS: Settings = {
 }
 
 
-class _Bar(ProgressCallback):
-    """The progress bar with the latest loss or reward on it, and no line for each log."""
-
-    def on_prediction_step(self, *_: object, **__: object) -> None:
-        pass
-
-    def on_log(self, *_: object, logs: dict[str, float], **__: object) -> None:
-        name = "reward" if "reward" in logs else "loss"
-        if self.training_bar is not None and name in logs:
-            self.training_bar.set_postfix({name: f"{logs[name]:.2f}"}, refresh=False)
-
-
 def run_quietly(trainer: RunTrainer, progress: bool = True) -> None:
-    for callback in (PrinterCallback, ProgressCallback):
-        trainer.remove_callback(callback)
-    if progress:
-        trainer.add_callback(_Bar())
+    trainer.remove_callback(PrinterCallback)
+    if not (progress and sys.stderr.isatty()):
+        trainer.remove_callback(ProgressCallback)
     train_and_save(trainer)
 
 
@@ -64,5 +52,5 @@ def warm_start(folder: Path, seed: int, progress: bool = True) -> int:
     """Save in `folder` a new model that has learned from the careless teacher. Returns its parameter count."""
     parameters = write_model(folder / "random", WORDS, seed, spaced=True)
     settings = {**SFT_SETTINGS, "model_name_or_path": str(folder / "random"), "output_dir": str(folder), "seed": seed}
-    run_quietly(build_sft_trainer(settings, RunningTotals(seed).careless_examples()), progress)
+    run_quietly(build_sft_trainer(settings, RunningTotals.seeded(seed).careless_examples()), progress)
     return parameters

@@ -9,7 +9,7 @@ from itertools import accumulate
 from trl_papo.data import Record
 from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
-from trl_papo.tasks import Row
+from trl_papo.tasks import Row, TaskOptions
 from trl_papo.tasks.base import Grade, Reward, Task
 
 TERMS, SUBTRACTIONS, LARGEST = 8, 3, 4
@@ -37,13 +37,17 @@ def prompt_blind_score(rows: Sequence[Row]) -> float:
 
 
 class RunningTotals(Task):
-    """Each seed has problems of its own."""
+    """Each seed has problems of its own. It is the data's config, so that a run's records hold it."""
 
     name, template, prefill = "running_totals", "{problem}", ""
 
-    def __init__(self, seed: int) -> None:
-        super().__init__()
-        self.seed = seed
+    @classmethod
+    def seeded(cls, seed: int) -> "RunningTotals":
+        return cls(TaskOptions(dataset_config=str(seed)))
+
+    @property
+    def seed(self) -> int:
+        return int(self.options.dataset_config or 0)
 
     @cached_property
     def _problems(self) -> list[str]:

@@ -60,6 +60,8 @@ class Decoded:
     completion: str  # with no prefill and no special token
     completion_length: int  # tokens, through the first stop token
     forward_passes: int
+    completion_ids: list[int]
+    predictions: list[str] | None  # each step's, where they were asked for
 
 
 def decode(
@@ -70,6 +72,7 @@ def decode(
     config: DecodingConfig,
     parse_answer: Parser,
     on_step: Callable[[Tensor], None] | None = None,
+    keep_predictions: bool = False,
 ) -> list[Decoded]:
     """One completion for each prompt. TSE-Vote gives the last prediction that holds the winning answer."""
     generator = torch.Generator(model.device).manual_seed(config.seed % 2**63)
@@ -80,16 +83,16 @@ def decode(
             wino.Wino, draft_threshold=config.wino_draft_threshold, verify_threshold=config.wino_verify_threshold
         )
     voting = config.decoder == "tse_vote"
-    trajectory = sampler.rollout(prompt_ids, record=voting, denoiser=denoiser, on_step=on_step)
+    trajectory = sampler.rollout(prompt_ids, record=voting or keep_predictions, denoiser=denoiser, on_step=on_step)
 
     def text(ids: list[int]) -> str:  # a tokenizer need not count an end-of-turn token as special
         return tokenizer.decode(ids[:-1] if ids[-1] in sampler.special.stops else ids, skip_special_tokens=True)
 
     decoded = []
     for row, (ids, passes) in enumerate(zip(trajectory.completion_ids, trajectory.steps.tolist(), strict=True)):
-        if voting:
-            predictions = trajectory.step_predictions(row)
-            step = winning_step(step_answers(list(map(text, predictions)), parse_answer), config.vote_weighting)
-            ids = ids if step is None else predictions[step]
-        decoded.append(Decoded(text(ids), len(ids), passes))
+        predictions = trajectory.step_predictions(row) if voting or keep_predictions else []
+        texts = list(map(text, predictions))
+        if voting and (step := winning_step(step_answers(texts, parse_answer), config.vote_weighting)) is not None:
+            ids = predictions[step]
+        decoded.append(Decoded(text(ids), len(ids), passes, ids, texts if keep_predictions else None))
     return decoded

@@ -1,8 +1,11 @@
 """The settings that name a model, and those of an evaluation."""
 
 from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any
 
 import torch
+from transformers import BitsAndBytesConfig
 
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
@@ -29,14 +32,30 @@ class LoadOptions:
         """The dtype's name, known before the weights load."""
         return str(checkpoint.dtype()).removeprefix("torch.") if self.dtype == "auto" else self.dtype
 
-    def load(self, checkpoint: Checkpoint, device: torch.device) -> Model:
+    def load(self, checkpoint: Checkpoint, device: torch.device, **more: object) -> Model:
         placement = {} if device.type == "cpu" else {"device_map": {"": device}}
-        return checkpoint.load(dtype=getattr(torch, self.dtype_of(checkpoint)), **placement)
+        return checkpoint.load(dtype=getattr(torch, self.dtype_of(checkpoint)), **placement, **more)
 
 
 @dataclass(kw_only=True)
 class DeviceOptions(LoadOptions):
     use_cpu: bool = option(False, "Run on the CPU, even if the machine has a GPU.")
+    load_in_4bit: bool = option(False, "Load the base model in 4 bits (NF4), as training does with this setting.")
+
+    def open(self) -> Checkpoint:
+        self.check_ready()
+        return super().open()
+
+    def check_ready(self) -> None:
+        if self.load_in_4bit and find_spec("bitsandbytes") is None:
+            raise PapoError("load_in_4bit needs bitsandbytes: install trl-papo with its [quantization] extra.")
+
+    def load(self, checkpoint: Checkpoint, device: torch.device, **more: object) -> Model:
+        if self.load_in_4bit:
+            more["quantization_config"] = BitsAndBytesConfig(
+                load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=self.dtype_of(checkpoint)
+            )
+        return super().load(checkpoint, device, **more)
 
     @property
     def on_cpu(self) -> bool:
@@ -55,12 +74,20 @@ class EvalOptions(DeviceOptions):
     validation_dataset_name: str | None = option(
         None, "The data on which a run's checkpoint is chosen. Unset: the task's validation rows."
     )
+    reward_funcs: list[str] | None = option(None, "Rewards to report: built-in names, file.py:name, or reward models.")
+    reward_weights: list[float] | None = option(None, "Their weights in the total. Unset: 1 each.")
+    chat_template_kwargs: dict[str, Any] | None = option(None, "Passed to the model's chat template.")
+    checkpoints: list[str] | None = option(None, "Score only these checkpoints of a run: updates, or `last`.")
+    best_checkpoints: int | None = option(None, "Score only this many checkpoints, the best by the training log.")
+    with_start: bool = option(False, "Also score the model that the run started from.")
+    dry_run: bool = option(False, "Check everything but the weights, and say how much work there is.")
 
     def __post_init__(self) -> None:
         if not self.lengths or min(self.lengths) < 1:
             raise PapoError(f"lengths={self.lengths} must hold one or more lengths of at least 1.")
-        for name in ("limit", "per_device_eval_batch_size"):
+        for name in ("limit", "per_device_eval_batch_size", "best_checkpoints"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise PapoError(f"{name}={value} must be at least 1.")
+        self.check_ready()
         # The longest goes first, so that a batch that does not fit in memory fails before anything is saved.
         self.lengths = sorted(set(self.lengths), reverse=True)

@@ -3,11 +3,21 @@
 import hashlib
 import json
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from trl_papo.data.hub import is_local
+from datasets import Dataset
+from transformers import PreTrainedTokenizerBase
+
 from trl_papo.errors import PapoError
+from trl_papo.evaluation.recall import Recalled
+from trl_papo.models.prompts import for_tokenizer
 from trl_papo.tasks import Row, Task, TaskOptions, get_task
+from trl_papo.tasks.own_prompts import OwnPrompts
+from trl_papo.tasks.sources import is_one_split
+from trl_papo.training.prompts import prompt_digest
+
+_ONE_CHECKPOINT = "or name one checkpoint's folder as the model"
 
 
 @dataclass(frozen=True)
@@ -18,37 +28,111 @@ class Examples:
 
     def digest(self) -> str:
         """Changes with the data, the wording, the chat template and the tokenizer."""
-        return hashlib.sha256(json.dumps([self.rows, self.prompt_ids]).encode()).hexdigest()
+        return hashlib.sha256(json.dumps([self.rows, self.prompt_ids], default=str).encode()).hexdigest()
 
 
-def _named_validation_rows(task: Task, name: str) -> list[Row]:
-    options = task.options
-    if borrowed := getattr(task, "validation_task", None):  # the settings for data describe another task's columns
-        options = TaskOptions(task=borrowed, validation_size=options.validation_size)
-    whole = is_local(name) and options.validation_size is None
-    return get_task(replace(options, dataset_name=name)).rows("test" if whole else "validation")
+def task_for(options: TaskOptions) -> Task:
+    return get_task(options) if options.task else OwnPrompts(options)
 
 
-def validation_rows(task: Task, name: str | None, test: list[Row]) -> list[Row]:
-    """The rows on which a checkpoint is chosen. None of them is a test row."""
-    test_name = task.options.dataset_name
-    if name is not None:
-        rows = _named_validation_rows(task, name)
-    elif test_name and is_local(test_name) and not hasattr(task, "validation_task"):
-        raise PapoError(
-            f"dataset_name={test_name!r} is the test set as a whole, so it cannot also choose among the run's "
-            "checkpoints. Set validation_dataset_name, or name one checkpoint's folder as the model."
-        )
-    else:
-        rows = task.rows("validation")
-    tested = {json.dumps(row) for row in test}
-    kept = [row for row in rows if json.dumps(row) not in tested]
-    if not kept:
-        cause = "Every validation row is also a test row" if rows else "There are no validation rows"
-        raise PapoError(
-            f"{cause}, so no checkpoint can be chosen. Set validation_dataset_name or validation_size, or name one "
-            "checkpoint's folder as the model."
-        )
-    if len(kept) < len(rows):
-        warnings.warn(f"{len(rows) - len(kept)} validation rows are also test rows, and are left out.", stacklevel=2)
-    return kept
+@dataclass(frozen=True)
+class Splits:
+    """Finds an evaluation's rows. None that the run is known to have trained on passes for held out."""
+
+    task: Task
+    recalled: Recalled
+    tokenizer: PreTrainedTokenizerBase
+
+    def test(self) -> list[Row]:
+        """Empty where the run's data has no test set."""
+        task, options, trained = self.task, self.task.options, self.recalled.trained_on
+        if trained is None or not (self.recalled.names_data or (options.dataset_name or task.test_source) is None):
+            return self._named_test()
+        if is_one_split(options) and not options.dataset_test_split:
+            return []
+        try:
+            return task.rows("test")
+        except PapoError as error:
+            warnings.warn(
+                f"There are no test rows, so the rows that training held out are scored: {error}", stacklevel=1
+            )
+            return []
+
+    def _named_test(self) -> list[Row]:
+        options, trained = self.task.options, self.recalled.trained_on
+        if trained is None or options.dataset_name is None:
+            return self.task.rows("test")
+        if is_one_split(options) and not options.dataset_test_split:
+            with suppress(PapoError):
+                if self._is_as_trained(replace(trained, dataset_name=options.dataset_name)):
+                    warnings.warn(
+                        f"The run trained on most rows of {options.dataset_name}, so this is no held-out score. Leave "
+                        "dataset_name unset to score only the others.",
+                        stacklevel=1,
+                    )
+        if trained.dataset_columns and options.dataset_columns is None:
+            with suppress(PapoError):  # a test file is often laid out as the training file is, but need not be
+                return task_for(replace(options, dataset_columns=trained.dataset_columns)).rows("test")
+        return self.task.rows("test")
+
+    def _is_as_trained(self, options: TaskOptions) -> bool:
+        task = task_for(options)
+        prompts = [{"prompt": for_tokenizer(task.prompt(row), self.tokenizer)} for row in task.rows("train")]
+        return prompt_digest(Dataset.from_list(prompts)) == self.recalled.memory.settings.get("training_prompts")
+
+    def _held_out(self, trained: TaskOptions) -> list[Row]:
+        way_out = "Name other rows with dataset_name, or a copy of the old ones with validation_dataset_name."
+        if trained.dataset_name and self.recalled.memory.settings.get("training_prompts"):
+            try:
+                unchanged = self._is_as_trained(trained)
+            except PapoError as error:
+                raise PapoError(f"The run's data cannot be read: {error} {way_out}") from error
+            if not unchanged:
+                raise PapoError(
+                    f"{trained.dataset_name} no longer gives the prompts that the run trained on, so the rows that it "
+                    f"held out are not known. {way_out}"
+                )
+        if isinstance(self.task, OwnPrompts):
+            return self.task.held_out_of(trained)
+        return get_task(trained).rows("validation")
+
+    def _named_validation(self, name: str) -> list[Row]:
+        if (trained := self.recalled.trained_on) is not None and self.recalled.memory.settings.get("training_prompts"):
+            with suppress(PapoError):  # the run's own data, moved
+                return self._held_out(replace(trained, dataset_name=name))
+        options = replace(self.task.options, dataset_name=name)
+        if borrowed := getattr(self.task, "validation_task", None):  # the settings describe another task's columns
+            options = TaskOptions(task=borrowed, dataset_name=name, validation_size=options.validation_size)
+        whole = is_one_split(options) and (options.validation_size is None or "validation_size" in self.recalled.taken)
+        if self.recalled.names_data:  # the run's slices were of other data
+            options = replace(options, dataset_train_split=None, dataset_test_split=None)
+        return task_for(options).rows("test" if whole else "validation")
+
+    def validation(self, name: str | None, test: list[Row]) -> list[Row]:
+        """The rows on which a checkpoint is chosen. None of them is a test row."""
+        task = self.task
+        if name is not None:
+            rows = self._named_validation(name)
+        elif (trained := self.recalled.trained_on) is not None:
+            rows = self._held_out(trained)
+        elif is_one_split(task.options) and not hasattr(task, "validation_task"):
+            raise PapoError(
+                f"dataset_name={task.options.dataset_name!r} is the test set as a whole, so it cannot also choose "
+                f"among the run's checkpoints. Set validation_dataset_name, {_ONE_CHECKPOINT}."
+            )
+        else:
+            rows = task.rows("validation")
+        if not rows and not test:
+            raise PapoError("The run held out no rows, and has no test set. Name the rows to score with dataset_name.")
+        tested = set(map(repr, test))
+        if not (kept := [row for row in rows if repr(row) not in tested]):
+            cause = "Every validation row is also a test row" if rows else "There are no validation rows"
+            raise PapoError(
+                f"{cause}, so no checkpoint can be chosen. Set validation_dataset_name or validation_size, "
+                f"{_ONE_CHECKPOINT}."
+            )
+        if len(kept) < len(rows):
+            warnings.warn(
+                f"{len(rows) - len(kept)} validation rows are also test rows, and are left out.", stacklevel=2
+            )
+        return kept

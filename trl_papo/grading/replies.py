@@ -54,3 +54,8 @@ def boxes(text: str) -> list[str]:
 def last_box(text: str) -> str | None:
     found = boxes(text)
     return found[-1] if found else None
+
+
+def marked_answer(text: str) -> str | None:
+    """What TSE-Vote counts when there is no task: the last box, else the last answer tags."""
+    return " ".join((last_box(text) or last_answer(text) or "").split()) or None

@@ -30,6 +30,28 @@ def interval(scores: Sequence[float]) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
+class Mean:
+    """Of the `n` scores that are not None, with a 95% interval. All three are None where there is no such score."""
+
+    mean: float | None
+    low: float | None
+    high: float | None
+    n: int
+
+    @classmethod
+    def of(cls, scores: Sequence[float | None]) -> "Mean":
+        """A reward has no known range. It is taken to be from 0 to 1, widened to hold every score."""
+        if not (known := [score for score in scores if score is not None]):
+            return cls(None, None, None, 0)
+        least, span = min(0, *known), max(1, *known) - min(0, *known)
+        low, high = interval([(score - least) / span for score in known])
+        return cls(statistics.fmean(known), least + span * low, least + span * high, len(known))
+
+    def __str__(self) -> str:
+        return "no row scored" if self.mean is None else f"{self.mean:.3f} ({self.low:.3f} to {self.high:.3f})"
+
+
+@dataclass(frozen=True)
 class Change:
     """Two means over the same rows, and a 95% interval for their difference; None where the rows are too few."""
 

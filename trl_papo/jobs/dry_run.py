@@ -1,17 +1,13 @@
 """`trl-papo train --dry_run`: everything that can be checked before the GPUs are spent."""
 
-import asyncio
-import inspect
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import torch
 from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.config import PAPOConfig, needs_old_log_probs, process_weight
-from trl_papo.errors import PapoError
 from trl_papo.jobs.estimates import disk_bytes, memory_bytes, sizes_of
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
 from trl_papo.models.hub import reading
@@ -19,36 +15,22 @@ from trl_papo.option import Settings
 from trl_papo.preflight import RunPlan, plan_run
 from trl_papo.rollout import find_rollout_mixin
 from trl_papo.tasks import Row
-from trl_papo.training.rewards import RewardFunc, as_replies, process_reward_indices, reads_trajectory, reward_names
+from trl_papo.tasks.base import Reward
+from trl_papo.tasks.calling import call_reward
+from trl_papo.training.rewards import RewardFunc, process_reward_indices, reads_trajectory, reward_names
 
 # What a reward meets early in a run: nothing, and a reply that breaks off.
 _SAMPLES = ("", "<reasoning>\n2 + 2 is")
 
 
-def _call(reward: Callable[..., Any], name: str, row: Row, tokenizer: PreTrainedTokenizerBase) -> list[float | None]:
-    completions = as_replies(_SAMPLES, row["prompt"])
-    kwargs = {key: [value] * len(_SAMPLES) for key, value in row.items()}
-    kwargs |= {
-        "prompts": kwargs.pop("prompt"),
-        "completion_ids": tokenizer(list(_SAMPLES), add_special_tokens=False).input_ids,
-    }
-    kwargs.pop("completion", None)
-    if reads_trajectory(reward):
-        kwargs["predictions"] = [[text, text] for text in _SAMPLES]
-    ignored = dict.fromkeys(("log_extra", "log_metric"), lambda *_, **__: None)
-    try:
-        scores = reward(completions=completions, trainer_state=TrainerState(), **ignored, **kwargs)
-        scores = asyncio.run(scores) if inspect.iscoroutine(scores) else scores
-        scores = [None if score is None else float(score) for score in scores]
-    except Exception as error:
-        raise PapoError(
-            f"The reward {name!r} failed on the texts {_SAMPLES}: {type(error).__name__}: {error}"
-        ) from error
-    if len(scores) != len(_SAMPLES) or any(math.isinf(score or 0) for score in scores):
-        raise PapoError(
-            f"The reward {name!r} gave {scores} for the texts {_SAMPLES}; give each a finite number or None."
-        )
-    return scores
+def _call(reward: Reward, row: Row, tokenizer: PreTrainedTokenizerBase) -> list[float | None]:
+    rows = [
+        row
+        | {"completion_ids": [*tokenizer(text, add_special_tokens=False).input_ids, tokenizer.eos_token_id or 0]}
+        | ({"predictions": [text, text]} if reads_trajectory(reward) else {})
+        for text in _SAMPLES
+    ]
+    return call_reward(reward, rows, _SAMPLES, TrainerState())
 
 
 def _reward_lines(
@@ -61,7 +43,9 @@ def _reward_lines(
         if isinstance(reward, str):
             with reading(reward, "reward model's config"):
                 AutoConfig.from_pretrained(reward, trust_remote_code=args.trust_remote_code)
-        result = "a reward model, not loaded" if isinstance(reward, str) else _call(reward, name, row, tokenizer)
+        result = (
+            "a reward model, not loaded" if isinstance(reward, str) else _call(cast(Reward, reward), row, tokenizer)
+        )
         lines.append(f"  {name}: {result}" + ("" if index in on_predictions else "  (outcomes only)"))
     return lines
 

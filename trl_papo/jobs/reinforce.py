@@ -15,12 +15,13 @@ from trl_papo.errors import PapoError
 from trl_papo.jobs.model_options import ModelOptions
 from trl_papo.jobs.running import NO_VALIDATION, check_output_dir, record_job
 from trl_papo.jobs.task_trainer import TaskTrainer
-from trl_papo.models.prompts import for_tokenizer
+from trl_papo.models.prompts import for_tokenizer, say_if_plain
 from trl_papo.option import Settings, build
 from trl_papo.preflight import resolve_rewards
 from trl_papo.replacing import replaced
 from trl_papo.runs.checkpoints import last_complete_checkpoint, read_manifest
 from trl_papo.tasks import Task, TaskOptions
+from trl_papo.tasks.calling import check_columns
 from trl_papo.tasks.own_prompts import keyed_prompt_rows, prompt_rows
 from trl_papo.tasks.registry import get_task
 from trl_papo.trainer import PAPOTrainer
@@ -59,7 +60,9 @@ class TrainingJob:
             record_job(trainer, self.settings, None, None)
         else:
             record_job(trainer, self.settings, self.task.training_data, self.task.name)
-            trainer.origin.settings["prompt_template"] = self.task.options.prompt_template or self.task.template
+            trainer.origin.settings["prompt_template"] = self.task.options.prompt_template or getattr(
+                self.task, "template", None
+            )
         return trainer
 
 
@@ -115,6 +118,9 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
     if task is not None and (not settings.get("reward_funcs") or eval_dataset is not None):
         task.check_ready()
     rewards = resolve_rewards(settings.get("reward_funcs") or (task.rewards() if task else None), options)
+    for reward in filter(callable, rewards):
+        check_columns(reward, train_dataset.column_names)
+    say_if_plain(train_dataset[:1].get("prompt", []), tokenizer, options.as_chat)
     return TrainingJob(
         settings, model, args, task, rewards, train_dataset, eval_dataset, tokenizer, quantization_config
     )

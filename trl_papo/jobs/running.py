@@ -10,6 +10,7 @@ from trl_papo.data.hub import is_local
 from trl_papo.models.loading import Checkpoint
 from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RunFolder
+from trl_papo.runs.memory import anchor_code
 from trl_papo.tasks import TaskOptions
 
 NO_VALIDATION = "There are no validation rows to evaluate on: raise validation_size, or set eval_strategy to no."
@@ -28,6 +29,7 @@ def record_job(trainer: RunTrainer, settings: Settings, own_data: str | None, ta
     config |= {"model_name_or_path": trainer.origin.models[0], "num_processes": trainer.args.world_size}
     if (data := config.get("dataset_name")) and is_local(data):
         config["dataset_name"] = os.path.abspath(os.path.expanduser(data))
+    config = anchor_code(config, os.getcwd())
     stage = zero_stage(trainer.accelerator)
     if not (config.get("accelerate_config") or config.get("deepspeed")) and (stage or trainer.args.world_size > 1):
         config["accelerate_config"] = f"zero{max(stage, 2)}" if stage else "ddp"

@@ -4,11 +4,12 @@ import warnings
 
 from datasets import Dataset
 
+from trl_papo.bridge.trackers import check_trackers
 from trl_papo.data.splits import hold_out, problem_key
 from trl_papo.errors import PapoError
 from trl_papo.jobs.model_options import ModelOptions
 from trl_papo.jobs.running import NO_VALIDATION, check_output_dir, record_job
-from trl_papo.models.prompts import for_tokenizer
+from trl_papo.models.prompts import for_tokenizer, prompt_format, say_if_plain
 from trl_papo.option import Settings, build
 from trl_papo.sft import MaskedSFTTrainer
 from trl_papo.tasks import Row, TaskOptions
@@ -19,6 +20,7 @@ from trl_papo.training.sft import MaskedSFTConfig, tokenize_examples
 
 def build_sft_trainer(settings: Settings, examples: list[Row] | None = None) -> MaskedSFTTrainer:
     options, model, args = build(TaskOptions, settings), ModelOptions(settings), build(MaskedSFTConfig, settings)
+    check_trackers(args)
     checkpoint = model.open()
     check_output_dir(args.output_dir, checkpoint)
     tokenizer = checkpoint.tokenizer()
@@ -35,6 +37,7 @@ def build_sft_trainer(settings: Settings, examples: list[Row] | None = None) -> 
         train, validation = hold_out(examples or sft_examples(options), size, lambda row: problem_key(row["prompt"]))
     if evaluated and not validation:
         raise PapoError(NO_VALIDATION)
+    say_if_plain([row["prompt"] for row in train[:1]], tokenizer, options.as_chat)
 
     def dataset(rows: list[Row]) -> Dataset:
         rows = [{**row, "prompt": for_tokenizer(row["prompt"], tokenizer)} for row in rows]
@@ -46,4 +49,5 @@ def build_sft_trainer(settings: Settings, examples: list[Row] | None = None) -> 
     datasets = dataset(train), dataset(validation) if evaluated else None
     trainer = MaskedSFTTrainer(checkpoint, tokenizer, args, *datasets, model.peft_config, model.load_options)
     record_job(trainer, settings, own_data, options.task)
+    trainer.origin.settings["prompt_format"] = prompt_format(for_tokenizer(train[0]["prompt"], tokenizer))
     return trainer

@@ -1,5 +1,6 @@
 """Prompts as a model is given them."""
 
+import warnings
 from collections.abc import Sequence
 
 from jinja2 import TemplateError
@@ -48,6 +49,20 @@ def for_tokenizer(prompt: Prompt, tokenizer: PreTrainedTokenizerBase) -> Prompt:
     if isinstance(prompt, str) or tokenizer.chat_template:
         return prompt
     return "\n".join(message["content"] for message in prompt)
+
+
+def prompt_format(prompt: Prompt) -> str:
+    """As a run's records name it."""
+    return "text" if isinstance(prompt, str) else "chat"
+
+
+def say_if_plain(prompts: Sequence[Prompt], tokenizer: PreTrainedTokenizerBase, as_chat: bool | None) -> None:
+    if prompts and isinstance(prompts[0], str) and tokenizer.chat_template and as_chat is None:
+        warnings.warn(
+            "This is a chat model, and it is given the prompts as plain text. Set --as_chat true to put them in its "
+            "chat template, or false if plain text is meant.",
+            stacklevel=1,
+        )
 
 
 def prefilled_ids(

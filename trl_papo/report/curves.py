@@ -65,7 +65,7 @@ def more_panels(runs: list[Run]) -> list[Panel]:
     return [_by_update(runs, key, title) for key, title in (rewards | _MORE).items() if key in keys]
 
 
-def _lines_with(run: Run, key: str) -> list[LogLine]:
+def lines_with(run: Run, key: str) -> list[LogLine]:
     """One line a step, in order. Of two at the same step, the later one counts."""
     by_step = {line.step: line for line in run.log if key in line.metrics}
     return [by_step[step] for step in sorted(by_step)]
@@ -74,7 +74,7 @@ def _lines_with(run: Run, key: str) -> list[LogLine]:
 def _by_update(runs: list[Run], key: str, title: str) -> Panel:
     curves = []
     for index, run in enumerate(runs):
-        if lines := _lines_with(run, key):
+        if lines := lines_with(run, key):
             line = Line([entry.step for entry in lines], [entry.metrics[key] for entry in lines])
             if key == "eval_accuracy":  # never smoothed: each point has its own interval
                 curves.append(Curve(index, line, intervals=[_interval(entry) for entry in lines]))
@@ -90,7 +90,7 @@ def _interval(line: LogLine) -> tuple[float, float] | None:
 
 def _reward_by_time(runs: list[Run]) -> Panel:
     timed = [
-        [(line.time, line.metrics["reward"]) for line in _lines_with(run, "reward") if line.time is not None]
+        [(line.time, line.metrics["reward"]) for line in lines_with(run, "reward") if line.time is not None]
         for run in runs
     ]
     longest = max((time for points in timed for time, _ in points), default=0)

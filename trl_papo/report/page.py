@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import json
 from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
@@ -13,12 +12,13 @@ from trl_papo.disk import write_atomically
 from trl_papo.errors import PapoError
 from trl_papo.report import curves
 from trl_papo.report.runs import Run, StoredSample, read_runs
+from trl_papo.report.settings import settings_rows
+from trl_papo.report.verdict import verdict
 from trl_papo.runs import storage
 from trl_papo.runs.storage import JsonObject
 
 MAX_PAGE_BYTES = 14_500_000  # trajectories are left out to stay below this
-_SCRIPTS = ("elements.js", "plots.js", "tables.js", "viewer.js", "main.js")
-_LABELS = {"output_dir", "logging_dir", "run_name"}  # these differ between any two runs
+_SCRIPTS = ("elements.js", "plots.js", "tables.js", "verdict.js", "viewer.js", "main.js")
 
 
 def write_report(runs: Sequence[Path], output: Path) -> None:
@@ -59,6 +59,8 @@ def _data(runs: list[Run]) -> JsonObject:
                 "name": run.name,
                 "updates": max((line.step for line in run.log), default=0),
                 "seconds": max((line.time or 0 for line in run.log), default=0),
+                "verdict": verdict(run),
+                "opening_step": next((each.step for each in reversed(run.samples) if each.summary.has_contrast), None),
                 "evaluations": run.evaluations,
                 "sample_steps": [sample.step for sample in run.samples],
                 "first_and_latest": [sample.summary for sample in run.samples[:1] + run.samples[1:][-1:]],
@@ -67,26 +69,8 @@ def _data(runs: list[Run]) -> JsonObject:
         ],
         "main_panels": curves.main_panels(runs),
         "more_panels": curves.more_panels(runs),
-        "settings": _settings_rows(runs),
+        "settings": settings_rows(runs),
     }
-
-
-def _settings_rows(runs: list[Run]) -> list[JsonObject]:
-    """Each setting's value in each run, as text. A run that recorded no settings differs in none."""
-    flat = [dict(_flattened(run.settings)) for run in runs]
-    rows = []
-    for name in sorted({name for settings in flat for name in settings}):
-        differs = name not in _LABELS and len({settings.get(name) for settings in flat if settings}) > 1
-        rows.append({"name": name, "values": [settings.get(name) for settings in flat], "differs": differs})
-    return rows
-
-
-def _flattened(settings: JsonObject, prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in settings.items():
-        if isinstance(value, dict) and value:
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def _sample_tags(runs: list[Run], room: int) -> Iterator[str]:

@@ -68,7 +68,8 @@ class ShownCycle:
     tokenizer: PreTrainedTokenizerBase
 
     def sample(self, step: int) -> CycleSample:
-        groups = [self._group(first) for first in range(0, len(self.rows), self.group_size)[:MAX_GROUPS]]
+        firsts = sorted(range(0, len(self.rows), self.group_size), key=self._is_tied)[:MAX_GROUPS]
+        groups = [self._group(first) for first in firsts]
         rollouts = [rollout for group in groups for rollout in group.rollouts]
         used = list({token for each in rollouts for tokens in (each.tokens, *each.predictions) for token in tokens})
         entropies, drawn = self.findings.entropies[:, :-1], self.findings.drawn_steps
@@ -80,6 +81,10 @@ class ShownCycle:
             groups=groups,
             vocabulary=dict(zip(used, token_texts(self.tokenizer, used), strict=True)),
         )
+
+    def _is_tied(self, first: int) -> bool:
+        """A group whose rewards are all equal shows least of how the model is taught."""
+        return len(self.rewards[first : min(first + self.group_size, len(self.rows))][:MAX_ROLLOUTS].unique()) == 1
 
     def _group(self, first: int) -> GroupSample:
         if not isinstance(prompt := self.rows[first]["prompt"], str):  # a chat is shown as it was rendered

@@ -25,6 +25,7 @@ class SampleSummary:
     entropy_by_step: list[float | None]
     draws_by_step: list[int]
     has_rollouts: bool
+    has_contrast: bool  # whether the rewards differ within some group
 
 
 @dataclass
@@ -40,26 +41,30 @@ class StoredSample:
         with _expected_fields(self.path):
             entropy = [storage.finite(value) for value in stored["entropy_by_step"]]
             draws = [int(count) for count in stored["draws_by_step"]]
-            return SampleSummary(self.step, entropy, draws, bool(stored["groups"]))
+            rewards = [{rollout["reward"] for rollout in group["rollouts"]} - {None} for group in stored["groups"]]
+            return SampleSummary(self.step, entropy, draws, bool(rewards), any(len(each) > 1 for each in rewards))
 
 
 @dataclass
 class Score:
-    accuracy: float
+    mean: float
     low: float
     high: float
 
 
 @dataclass
 class Evaluation:
+    folder: str
     task: str
     model: str
     step: int | None
     split: str
     length: int
     n: int
-    paper: Score
-    verified: Score
+    paper: Score | None  # both are None where rewards alone were scored
+    verified: Score | None
+    rewards: dict[str, Score]  # by name
+    reward: Score | None  # their total
     mean_length: float | None
     forward_passes: float | None
 
@@ -150,14 +155,17 @@ def _evaluations(path: Path) -> list[Evaluation]:
     with _expected_fields(path):
         return [
             Evaluation(
+                folder=path.parent.name,
                 task=str(stored["task"]),
                 model=str(result["model"]),
                 step=None if result["step"] is None else int(result["step"]),
                 split=str(result["split"]),
                 length=int(result["length"]),
                 n=int(result["n"]),
-                paper=_score(result["paper"]),
-                verified=_score(result["verified"]),
+                paper=_score(result["paper"]) if _is_graded(result) else None,
+                verified=_score(result["verified"]) if _is_graded(result) else None,
+                rewards={name: _score(each, "mean") for name, each in result.get("rewards", {}).items() if each["n"]},
+                reward=_score(result["reward"], "mean") if "reward" in result else None,
                 mean_length=storage.finite(result["mean_length"]),
                 forward_passes=storage.finite(result["forward_passes"]),
             )
@@ -165,8 +173,12 @@ def _evaluations(path: Path) -> list[Evaluation]:
         ]
 
 
-def _score(stored: dict[str, float]) -> Score:
-    values = [stored[key] for key in ("accuracy", "low", "high")]
+def _is_graded(result: JsonObject) -> bool:
+    return "verified" in result or "reward" not in result
+
+
+def _score(stored: dict[str, float], mean: str = "accuracy") -> Score:
+    values = [stored[key] for key in (mean, "low", "high")]
     if any(storage.finite(value) is None for value in values):
         raise ValueError(f"the score {stored} is not three numbers")
     return Score(*values)
@@ -178,5 +190,5 @@ def _expected_fields(path: Path) -> Iterator[None]:
         yield
     except PapoError:
         raise
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise PapoError(f"{path} has a missing or wrong field ({error}); move it away to go on without it.") from error

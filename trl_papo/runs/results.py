@@ -19,8 +19,14 @@ FORMAT_VERSION = 1
 INPUTS_FILE = "inputs.json"
 _LIBRARIES = ("torch", "transformers", "peft", "trl", "math-verify")
 _GRADERS = "2"  # raised whenever a grader's verdict on some completion changes
+WRITTEN = ("completion", "completion_length", "forward_passes", "completion_ids", "predictions")
+START = "start"  # the name of the model that a run began with
 
 Result = JsonObject
+
+
+def _as_json(value: object) -> str:
+    return json.dumps(value, default=str)  # a user's column may hold dates
 
 
 class Store:
@@ -53,8 +59,11 @@ class Store:
         if stored.get("results") or any(path.stat().st_size for path in self.folder.glob("*.jsonl")):
             if not stored.keys() >= {"settings", "versions", "results"} or "digests" not in inputs:
                 raise self._mixing(f"files with no whole {RESULTS_FILE} and {INPUTS_FILE} to say how they were made")
+            if stored.get("task") != self.task:
+                raise self._mixing(f"completions made with task={stored.get('task')!r}, and this run has {self.task!r}")
             for name, value in settings.items():
-                if name not in free and (before := stored["settings"].get(name)) != value:
+                before = stored["settings"].get(name, value and None)  # a setting that is newer than the folder was off
+                if name not in free and before != value:
                     raise self._mixing(f"completions made with {name}={before!r}, and this run has {value!r}")
             for name, digest in digests.items():
                 if inputs["digests"].get(name, digest) != digest:
@@ -78,7 +87,8 @@ class Store:
         for number, text in enumerate(content[:whole].splitlines()):
             try:
                 line = json.loads(text)
-                if {name: line[name] for name in rows[number]} != rows[number]:
+                own = [name for name in rows[number] if name not in WRITTEN]
+                if _as_json([line[name] for name in own]) != _as_json([rows[number][name] for name in own]):
                     raise ValueError("it is another row")
                 if not line.keys() >= {"completion", "completion_length", "forward_passes"}:
                     raise ValueError("a column is missing")
@@ -91,7 +101,7 @@ class Store:
 
     def append(self, name: str, lines: list[Row]) -> None:
         with self._writing(), (self.folder / name).open("a", encoding="utf-8") as file:
-            file.writelines(json.dumps(line) + "\n" for line in lines)
+            file.writelines(_as_json(line) + "\n" for line in lines)
 
     def graded(self, key: Result) -> Result | None:
         """The stored result that has these fields, unless other versions graded it."""
@@ -99,8 +109,7 @@ class Store:
 
     def record(self, result: Result) -> None:
         """A length has one test result, so a newly chosen checkpoint's replaces the one before."""
-        names = ("split", "length") if result["split"] == "test" else ("split", "length", "model")
-        self.results = [other for other in self.results if any(other[name] != result[name] for name in names)]
+        self.results = [other for other in self.results if _slot(other) != _slot(result)]
         self.results = sorted([*self.results, result], key=table_order)
         self._write_results()
 
@@ -123,6 +132,11 @@ class Store:
             raise PapoError(
                 f"Cannot write to {self.folder}: {error.strerror}. Mend that and run this again, or set output_dir."
             ) from error
+
+
+def _slot(result: Result) -> tuple[str, int, str | None]:
+    is_chosen = result["split"] == "test" and (result["model"], result["step"]) != (START, 0)
+    return result["split"], result["length"], None if is_chosen else result["model"]
 
 
 def table_order(result: Result) -> tuple[bool, int, int]:

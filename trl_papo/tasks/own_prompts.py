@@ -1,6 +1,6 @@
 """Rows for training on a user's own prompts, with no built-in task."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from trl_papo.data import Record
@@ -10,6 +10,8 @@ from trl_papo.data.faults import read_all
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split, hold_out, problem_key
 from trl_papo.errors import PapoError
+from trl_papo.grading.replies import marked_answer
+from trl_papo.tasks.base import Grade, Reward, Task
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import fill_template, shaped
 from trl_papo.tasks.sources import load_records, tolerance
@@ -80,3 +82,37 @@ def rows_with_prompts(records: list[Record], options: TaskOptions, split: Split)
     for column in columns:
         require_one_kind(records, rows, column)
     return [columns | row for row in rows]  # a table takes its columns from the first row
+
+
+class OwnPrompts(Task):
+    """Prompts that only rewards judge, in the form that `eval` and `score` take a task."""
+
+    name, prefill = "rewards", ""
+
+    def rows(self, split: Split) -> list[Row]:
+        return prompt_rows(self.options, split)
+
+    def held_out_of(self, trained: TaskOptions) -> list[Row]:
+        """The validation rows of a run with those settings, in the wording of this task's."""
+        records = load_records(trained, "train")
+        prompts = read_all(records, partial(read_prompt, options=trained), tolerance(trained, "train"))
+        _, held = hold_out(list(prompts), trained.validation_size, lambda index: problem_key(prompts[index]))
+        return rows_with_prompts([records[index] for index in held], self.options, "test")
+
+    def read_row(self, record: Record) -> Row:
+        """Saved completions need no prompt."""
+        if not has_column(record, "prompt", *CHAT_COLUMNS):
+            return record.values
+        return rows_with_prompts([record], self.options, "test")[0]
+
+    def prompt(self, row: Row) -> str | Messages:
+        return row.get("prompt", "")
+
+    def rewards(self) -> list[Reward]:
+        return []
+
+    def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
+        return []
+
+    def parse_answer(self, completion: str) -> str | None:
+        return marked_answer(completion)

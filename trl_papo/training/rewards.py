@@ -14,9 +14,11 @@ from trl import GRPOConfig
 from trl.trainer.utils import get_callable_name, get_config_model_id
 
 from trl_papo.data.record import Row
+from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.models.prompts import Prompt
 from trl_papo.sampling import Trajectory
+from trl_papo.tasks.calling import as_replies
 from trl_papo.terminal import printable
 
 RewardFunc = Callable[..., object] | str  # a function, or a reward model and, until it is loaded, its name
@@ -47,11 +49,6 @@ def reads_trajectory(reward: RewardFunc) -> bool:
         return not isinstance(reward, str | nn.Module) and "predictions" in inspect.signature(reward).parameters
     except (TypeError, ValueError):
         return False
-
-
-def as_replies(texts: Sequence[str], prompt: Prompt) -> list[Prompt]:
-    """As a reward is given completions: text after a plain prompt, and one message after a chat."""
-    return [text if isinstance(prompt, str) else [{"role": "assistant", "content": text}] for text in texts]
 
 
 def reward_sources(rewards: Sequence[RewardFunc]) -> list[str]:
@@ -195,6 +192,7 @@ class RewardScorer:
             where = f"the {kind}" if len(texts) == 1 else f"{len(texts)} texts, the first being the {kind}"
             raise PapoError(
                 f"The reward {names} failed on {where} {texts.quote(0)}: {type(error).__name__}: {error}"
+                + users_line(error, self._rewards[culprits[0]])
             ) from error
         if len(infinite := scores.isinf().nonzero()):
             row, column = infinite[0].tolist()

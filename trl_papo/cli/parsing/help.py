@@ -1,10 +1,27 @@
-"""A command's `--help`: our own options, an example, then those inherited from TRL and transformers."""
+"""A command's `--help`, which has the settings that most runs need, and its `--help_all`."""
 
 import argparse
 import dataclasses
 import textwrap
 
 from trl_papo.cli.parsing.options import Option
+
+
+def format_short_help(
+    options: dict[str, Option], common: dict[str, str], command: str, description: str, example: str
+) -> str:
+    """`common` has a few words on each setting. Defaults are read from the fields."""
+    rows = {"--config FILE": "a YAML file or a recipe; flags override it"}
+    for name, words in common.items():
+        option = options[name]
+        default = "" if option.kind.scalars == {bool} else _default(option.field)
+        rows[f"--{name}"] = words + (f" [{default}]" if default else "")
+    width = max(map(len, rows))
+    listing = "".join(f"  {flag:<{width}}  {words}\n" for flag, words in rows.items())
+    return (
+        f"usage: trl-papo {command} [--config FILE] [--SETTING VALUE ...]\n\n{description}\n\nexample:\n  {example}\n\n"
+        f"common settings [and their defaults]:\n{listing}\n--help_all describes all {len(options)} settings.\n"
+    )
 
 
 def format_help(options: dict[str, Option], command: str, description: str, example: str) -> str:
@@ -41,12 +58,18 @@ def _placeholder(option: Option) -> str:
     return "BOOL" if bool in kind.scalars else "N" if int in kind.scalars else "X"
 
 
-def _explanation(field: dataclasses.Field) -> str:
-    text = field.metadata.get("help", "")
+def _default(field: dataclasses.Field) -> str:
     default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
     if default is dataclasses.MISSING:
-        text += " (required)"
-    elif default not in (None, "", [], {}):
-        text += f" (default: {' '.join(map(str, default)) if isinstance(default, list) else default})"
+        return "required"
+    if default in (None, "", [], {}):
+        return ""
+    return " ".join(map(str, default)) if isinstance(default, list) else str(default)
+
+
+def _explanation(field: dataclasses.Field) -> str:
+    text = field.metadata.get("help", "")
+    if default := _default(field):
+        text += " (required)" if default == "required" else f" (default: {default})"
     # argparse formats help with `%`. Some texts have escaped theirs, and some have not.
     return text.replace("%%", "%").replace("%", "%%")

@@ -3,10 +3,11 @@
 import logging
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from trl_papo.cli.parsing.config_file import Entry, find_config, read_config
-from trl_papo.cli.parsing.help import format_help
+from trl_papo.cli.parsing.help import format_help, format_short_help
+from trl_papo.cli.parsing.hints import known_elsewhere
 from trl_papo.cli.parsing.options import Option, options_of
 from trl_papo.cli.parsing.values import convert
 from trl_papo.data.record import excerpt
@@ -15,23 +16,32 @@ from trl_papo.option import Settings
 
 logger = logging.getLogger(__name__)
 
-
-_DROPPED = {"max_prompt_length": "prompts are never cut, and one that is too long for the model is refused. Remove it."}
-
 # One dash is taken for a flag too, so that a mistyped flag cannot pass as an item of the list before it.
 _FLAG = re.compile(r"(?!-inf$)((?:--?|[–—])[A-Za-z][\w.-]*)(?:=(.*))?", re.DOTALL)
 
 
 def parse_settings(
-    dataclass_types: Sequence[type], argv: list[str], *, command: str, description: str, example: str
+    dataclass_types: Sequence[type],
+    argv: list[str],
+    *,
+    command: str,
+    description: str,
+    example: str,
+    common: dict[str, str] | None = None,
+    unread: Collection[str] = (),
 ) -> Settings:
     """The settings that `--config` or a flag gave, each in its field's type. No dataclass is built.
 
     A setting that was unset with `null` is present, as None. The config's `env` is applied to this process.
+    With `common`, `--help` has only those settings. No help has the `unread` ones.
     """
     options = options_of(dataclass_types)
-    if "--help" in argv or "-h" in argv:
-        print(format_help(options, command, description, example), end="")
+    if asked := {"--help", "-h", "--help_all", "--help-all"}.intersection(argv):
+        listed = {name: option for name, option in options.items() if name not in unread}
+        if common and asked <= {"--help", "-h"}:
+            print(format_short_help(listed, common, command, description, example), end="")
+        else:
+            print(format_help(listed, command, description, example), end="")
         raise SystemExit(0)
 
     flags = _split_flags(argv)
@@ -70,8 +80,8 @@ def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tupl
     name = flag[2:].replace("-", "_") if flag.startswith("--") else ""
     if name not in options:
         negated = options.get(name.removeprefix("no_"))
-        if name in _DROPPED:
-            raise PapoError(f"{flag} is not a setting here: {_DROPPED[name]}")
+        if hint := known_elsewhere(flag.lstrip("-").replace("-", "_"), options):
+            raise PapoError(f"{flag} is not a setting here: {hint}")
         if negated is None or bool not in negated.kind.scalars:
             known = [f"--{option}" for option in ("config", "help", *options)]
             raise PapoError(f"unknown flag {flag}.{did_you_mean(flag.lower(), known)}")
@@ -85,14 +95,14 @@ def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tupl
     if not words:
         raise PapoError(f"{flag} needs a value: {kind.describe()}.")
     if len(words) > 1 and not kind.item:
-        raise PapoError(f"{flag} takes one value, but got {excerpt(words)}. Put quotes around a value with spaces.")
+        raise PapoError(f"{flag} takes one value, but got {excerpt(words)}. Quote a pattern, or a value with spaces.")
     value = words if len(words) > 1 else None if words == ["null"] else words[0]
     return name, _converted(value, options[name], f"{flag} {excerpt(' '.join(words))}")
 
 
 def _config_value(entry: Entry, options: dict[str, Option]) -> object:
-    if entry.key in _DROPPED:
-        raise PapoError(f"{entry.where}: {entry.key} is not a setting here: {_DROPPED[entry.key]}")
+    if entry.key not in options and (hint := known_elsewhere(entry.key, options)):
+        raise PapoError(f"{entry.where}: {entry.key} is not a setting here: {hint.replace('--', '')}")
     if entry.key not in options:
         raise PapoError(f"{entry.where}: unknown key {excerpt(entry.key)}.{did_you_mean(entry.key.lower(), options)}")
     value = entry.value

@@ -26,6 +26,8 @@ async function showReport() {
   const { runs, settings, ...data } = await unpack("data");
   document.title = visible(`${runs.map((run) => run.name).join(", ")} – training report`);
   listRuns(runs);
+  if (runs.some(({ verdict }) => verdict.change || verdict.model)) reveal("result");
+  byId("verdicts").append(...runs.map(verdictCard));
 
   const main = data.main_panels.map((panel) => curvePanel(panel, runs));
   const more = data.more_panels.map((panel) => curvePanel(panel, runs));

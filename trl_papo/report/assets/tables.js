@@ -22,28 +22,43 @@ function listRuns(runs) {
 function settingsTable(runs, rows) {
   return table(
     ["Setting", ...runs.map(runLabel)],
-    rows.map(({ name, values }) => [name, ...values.map((value) => value ?? element("span", "note", "not recorded"))]),
+    rows.map(({ name, values }) => [name, ...values.map((value) => value ?? element("span", "note", "–"))]),
   );
 }
 
-function scoreCell({ accuracy, low, high }, run) {
+function accuracyCell({ mean, low, high }, run) {
   const percent = (value) => (100 * value).toFixed(1);
-  const bar = element("div");
-  Object.assign(bar.style, { left: `${100 * low}%`, width: `${100 * (high - low)}%`, background: colour(run) });
+  const [bar, whisker] = [element("div", "fill"), element("div", "whisker")];
+  Object.assign(bar.style, { width: `${100 * mean}%`, background: colour(run) });
+  Object.assign(whisker.style, { left: `${100 * low}%`, width: `${100 * (high - low)}%` });
   const interval = element("span", "note range", `${percent(low)}–${percent(high)}`);
-  return element("div", "", element("strong", "", `${percent(accuracy)}%`), " ", interval, element("div", "interval", bar));
+  return element("div", "", element("strong", "", `${percent(mean)}%`), " ", interval, element("div", "interval", bar, whisker));
 }
 
-function evaluationRow(result) {
-  const model = element("div", "note", result.model + (result.step === null ? "" : `, update ${result.step}`));
-  return [
-    element("div", "", runLabel(result.run, result.index), model),
-    scoreCell(result.paper, result.index),
-    scoreCell(result.verified, result.index),
+function rewardCell({ mean, low, high }) {
+  const range = element("div", "note range", `${scoreText(low)} to ${scoreText(high)}`);
+  return element("div", "", element("strong", "", scoreText(mean)), range);
+}
+
+// A result's scores by heading.
+function scoreCells({ paper, verified, rewards, reward, index }) {
+  const cells = verified ? [["Paper's grader", accuracyCell(paper, index)], ["Verified grader", accuracyCell(verified, index)]] : [];
+  cells.push(...Object.entries(rewards).map(([name, score]) => [name, rewardCell(score)]));
+  if (reward && Object.keys(rewards).length !== 1) cells.push(["Total reward", rewardCell(reward)]);
+  return new Map(cells);
+}
+
+function evaluationTable(results) {
+  const cells = results.map(scoreCells);
+  const scores = [...new Set(cells.flatMap((own) => [...own.keys()]))];
+  const rows = results.map((result, place) => [
+    element("div", "", runLabel(result.run, result.index), element("div", "note", result.model + (result.step ? `, update ${result.step}` : ""))),
+    ...scores.map((name) => cells[place].get(name) ?? ""),
     result.n,
     number(result.mean_length),
     number(result.forward_passes),
-  ];
+  ]);
+  return table(["Model", ...scores, "Examples", "Mean length", "Forward passes"], rows);
 }
 
 // A heading and a table for each set of results that can be compared: the same task, split and length.
@@ -51,9 +66,8 @@ function evaluationTables(runs) {
   const results = runs.flatMap((run, index) => run.evaluations.map((result) => ({ ...result, run, index })));
   results.sort((a, b) => a.task.localeCompare(b.task) || a.split.localeCompare(b.split) || a.length - b.length);
   const title = (result) => `${result.task}, ${result.split} split, length ${result.length}`;
-  const headings = ["Model", "Paper's grader", "Verified grader", "Examples", "Mean length", "Forward passes"];
   return [...new Set(results.map(title))].flatMap((name) => [
     element("h3", "", name),
-    table(headings, results.filter((result) => title(result) === name).map(evaluationRow)),
+    evaluationTable(results.filter((result) => title(result) === name)),
   ]);
 }

@@ -46,8 +46,8 @@ class Viewer {
 
   async loadSample() {
     const run = Number(byId("pick-run").value);
-    const steps = this.trainingSteps(run);
-    offer("pick-step", steps.map((step) => [step, step]), steps.at(-1));
+    const [steps, opening] = [this.trainingSteps(run), this.runs[run].opening_step];
+    offer("pick-step", steps.map((step) => [step, step]), steps.includes(opening) ? opening : steps.at(-1));
     const id = (this.wanted = sampleId(run, byId("pick-step").value));
     const sample = await unpack(id);
     if (id !== this.wanted) return; // a later choice has overtaken this one
@@ -56,7 +56,8 @@ class Viewer {
     const frames = sample.groups.flatMap((group) => group.rollouts).flatMap((rollout) => rollout.frames);
     this.topEntropy = frames.reduce((top, frame) => Math.max(top, ...frame.entropy), 0.01);
     setText("entropy-top", `${number(this.topEntropy)} nats`);
-    offer("pick-prompt", sample.groups.map((_, place) => [place, `${place + 1} of ${sample.groups.length}`]), 0);
+    const differing = sample.groups.findIndex(({ rollouts }) => new Set(rollouts.map(({ reward }) => reward).filter(Number.isFinite)).size > 1);
+    offer("pick-prompt", sample.groups.map((_, place) => [place, `${place + 1} of ${sample.groups.length}`]), Math.max(0, differing));
     this.showRollout();
   }
 

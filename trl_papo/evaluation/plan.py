@@ -1,0 +1,114 @@
+"""What an evaluation will do. Making one reads and checks everything but the weights."""
+
+import math
+from dataclasses import asdict, replace
+
+from trl_papo.evaluation.candidates import find_candidates, results_folder, starting_model
+from trl_papo.evaluation.decoding import DecodingConfig
+from trl_papo.evaluation.options import EvalOptions
+from trl_papo.evaluation.recall import Recalled
+from trl_papo.evaluation.rewards import named_rewards
+from trl_papo.evaluation.scoring import Scoring
+from trl_papo.evaluation.splits import Examples, Splits
+from trl_papo.models.hub import locate
+from trl_papo.models.prompts import prefilled_ids, say_if_plain
+from trl_papo.option import Settings
+from trl_papo.sampling.sampler import check_prompt_length
+from trl_papo.tasks import Row, Task
+from trl_papo.tasks.calling import check_columns
+
+# These say what to do, and not how completions are made.
+_UNRECORDED = (
+    "output_dir",
+    "max_completion_length",
+    "use_cpu",
+    "dry_run",
+    "checkpoints",
+    "best_checkpoints",
+    "with_start",
+)
+
+
+class EvalPlan:
+    def __init__(self, options: EvalOptions, decoding: DecodingConfig, task: Task, recalled: Recalled) -> None:
+        self.options, self.decoding, self.task, self.recalled = options, decoding, task, recalled
+        self.candidates = find_candidates(options)
+        self.start = [starting_model(recalled.memory)] if options.with_start else []
+        self.checkpoint = self.candidates[0].checkpoint  # a run's checkpoints differ only in their weights
+        self.configs = {length: replace(decoding, max_completion_length=length) for length in options.lengths}
+        self.tokenizer = self.checkpoint.tokenizer()
+        self.special = self.checkpoint.special_tokens(self.tokenizer, decoding.mask_token_id)
+        self.prefill = task.prefill if options.prefill is None else options.prefill
+        self.on_cpu, self.folder = options.on_cpu, results_folder(options, task.name)
+        rewards = named_rewards(options.reward_funcs or (), options.reward_weights, task.options)
+        self.scoring = Scoring(task, rewards, self.tokenizer, self.candidates[-1].step or 0)
+        self.settings = self._settings()
+
+        task.check_ready()
+        splits = Splits(task, recalled, self.tokenizer)
+        rows = splits.test()
+        self.test, self.validation = self._examples("test", rows) if rows else None, None
+        if len(self.candidates) > 1 or not rows:
+            self.validation = self._examples("validation", splits.validation(options.validation_dataset_name, rows))
+
+    @property
+    def splits(self) -> list[Examples]:
+        """In the order of their use. The last gives the final score."""
+        return [each for each in (self.validation, self.test) if each]
+
+    def _settings(self) -> Settings:
+        settings = asdict(self.options) | asdict(self.task.options) | asdict(self.decoding)
+        lengths = {}
+        for length, config in reversed(self.configs.items()):
+            plan = config.sampling(self.checkpoint.family)
+            fixed = config.decoder != "wino" and config.confidence_threshold is None
+            lengths[str(length)] = {"block_length": plan.block_length, "steps": plan.diffusion_steps if fixed else None}
+        return {name: value for name, value in settings.items() if name not in _UNRECORDED} | {
+            "model_name_or_path": locate(self.options.model_name_or_path),
+            "dtype": self.options.dtype_of(self.checkpoint),
+            "prefill": self.prefill,
+            "lengths": lengths,
+            "saves_predictions": self.scoring.rewards.read_predictions,
+        }
+
+    def _examples(self, split: str, rows: list[Row]) -> Examples:
+        rows, family = rows[: self.options.limit], self.checkpoint.family
+        prompts, template = [self.task.prompt(row) for row in rows], self.options.chat_template_kwargs
+        ids = prefilled_ids(prompts, self.prefill, self.tokenizer, family, self.special, template)
+        for number, prompt in enumerate(ids, start=1):
+            check_prompt_length(len(prompt), family, max(self.configs), f"The prompt of {split} row {number}")
+        for reward in self.scoring.rewards.functions:
+            check_columns(reward, {"prompt": None} | rows[0])
+        if self.recalled.memory.settings.get("prompt_format") != "text":
+            say_if_plain(prompts, self.tokenizer, self.task.options.as_chat)
+        return Examples(split, rows, ids)
+
+    def describe(self, processes: int) -> str:
+        """Where the settings come from, and the work ahead."""
+        lines = [f"From the run: {name}={value!r:.100}" for name, value in self.recalled.taken.items()]
+        if len(self.candidates) > 1:
+            lines.append(f"Checkpoints: {', '.join(str(each.step) for each in self.candidates)}")
+        size, completions, passes = self.options.per_device_eval_batch_size * processes, 0, 0
+        for examples in self.splits:
+            models = len(self.candidates) if examples is self.validation else 1
+            models += len(self.start) * (examples is self.splits[-1])
+            lines.append(f"{examples.split}: {len(examples.rows):,} rows for {models} model{'s' * (models > 1)}")
+            for length, schedule in self.settings["lengths"].items():
+                completions += models * len(examples.rows)
+                passes += models * math.ceil(len(examples.rows) / size) * (schedule["steps"] or int(length))
+        lines.append(
+            f"Ahead, less what is saved: {completions:,} completions at length {', '.join(self.settings['lengths'])}; "
+            f"up to {passes:,} forward passes on each process."
+        )
+        if len(self.candidates) > 3 and not (self.options.checkpoints or self.options.best_checkpoints):
+            lines.append("To score fewer checkpoints, set --best_checkpoints 3, or --checkpoints last.")
+        return "\n".join(lines)
+
+    def rehearse(self) -> str:
+        """For a dry run: the first prompt, and what the grader and the rewards make of an empty reply."""
+        examples = self.splits[-1]
+        empty = {"completion": "", "predictions": [""], "completion_length": 0, "forward_passes": 0}
+        empty["completion_ids"] = [self.special.end_of_text]
+        self.scoring.summary(examples.rows[:1], [empty])
+        shown = "".join(f"\n  | {line}" for line in self.tokenizer.decode(examples.prompt_ids[0]).split("\n"))
+        return f"The first prompt, as the model reads it:{shown}\nThe checks passed. No weights were loaded."

@@ -1,0 +1,72 @@
+"""Fills in an evaluation's settings from the run that trained the model. Flags override them."""
+
+import os
+from dataclasses import dataclass
+
+from trl_papo.dotted import anchored, search_also
+from trl_papo.errors import PapoError
+from trl_papo.option import Settings, build
+from trl_papo.runs.memory import RunMemory
+from trl_papo.tasks import TASK_NAMES, TaskOptions
+
+_WORDING = ("prompt_template", "system_prompt", "as_chat")
+_DATA: tuple[str, ...] = (
+    "dataset_name",
+    "dataset_config",
+    "dataset_train_split",
+    "dataset_test_split",
+    "validation_size",
+)
+_DATA += ("dataset_columns", "dataset_encoding", "skip_unreadable_rows")
+_CANVAS = ("block_length", "sub_block_length", "diffusion_steps")
+
+
+@dataclass(frozen=True)
+class Recalled:
+    taken: Settings  # from the run
+    memory: RunMemory
+    trained_on: TaskOptions | None = None  # the data and wording that decided which rows the run held out
+
+    @property
+    def names_data(self) -> bool:
+        """Whether the evaluation's data is the run's, and no flag's."""
+        return "dataset_name" in self.taken
+
+
+def recall(flags: Settings, memory: RunMemory) -> Recalled:
+    """Flags that name another task take nothing of the run's but how its model is fed."""
+    taken, trained_on = memory.pick("mask_token_id", "chat_template_kwargs"), None
+    task, named = memory.config.get("task"), flags.get("task")
+    if folder := memory.settings.get("working_directory"):
+        search_also(folder)
+    if memory.config and ("task" not in flags or (named and anchored(named, os.getcwd())) == task):
+        taken |= memory.pick("task", "code_executor", *_WORDING)
+        if task is None and "reward_funcs" not in flags:
+            taken |= memory.pick("reward_funcs", "reward_weights")
+        if task is not None or not memory.is_supervised:  # SFT on plain pairs need not have held any out
+            trained_on = build(
+                TaskOptions, memory.config | {"unsafe_no_sandbox": flags.get("unsafe_no_sandbox", False)}
+            )
+            if "dataset_name" not in flags and named not in TASK_NAMES:  # naming a benchmark asks for its test set
+                taken |= memory.pick(*_DATA)
+    if (taken | flags).get("task") not in TASK_NAMES:
+        taken |= _canvas(flags, memory)
+    recalled = Recalled({name: value for name, value in taken.items() if name not in flags}, memory, trained_on)
+    _check_complete(recalled.taken | flags, memory)
+    return recalled
+
+
+def _canvas(flags: Settings, memory: RunMemory) -> Settings:
+    """The run's blocks and steps belong to its length."""
+    if "lengths" in flags or not (length := memory.pick("max_completion_length").get("max_completion_length")):
+        return {}
+    paced = flags.get("decoder") == "wino" or flags.get("confidence_threshold") or "block_length" in flags
+    return {"lengths": [length], **({} if paced else memory.pick(*_CANVAS))}
+
+
+def _check_complete(settings: Settings, memory: RunMemory) -> None:
+    if settings.get("task") or (settings.get("reward_funcs") and settings.get("dataset_name")):
+        return
+    reason = "The run's records do not say what to score it on" if memory.settings else "Nothing says what to score"
+    missing = " and ".join(name for name in ("dataset_name", "reward_funcs") if not settings.get(name))
+    raise PapoError(f"{reason}: task is not set. Choose one of {', '.join(TASK_NAMES)}, or set {missing}.")

@@ -1,0 +1,45 @@
+"""The runs' settings side by side, and which of their differences can have changed a result."""
+
+import json
+import re
+from collections.abc import Iterator
+
+from trl_papo.report.runs import Run
+from trl_papo.report.verdict import method
+from trl_papo.runs.storage import JsonObject
+
+# Where things are written and how often, what only repeats another setting, and what each trainer sets for itself.
+_NO_MATTER = re.compile(
+    r"(logging|log|save|hub|dataloader|eval|trackio|accelerator|do|include)_(?!padding).*|.*(_dir|_eval|_eval_batch_size)"
+    r"|run_name|project|report_to|push_to_hub|disable_tqdm|resume_from_checkpoint|resumable_checkpoints|local_rank"
+    r"|num_completions_to_print|working_directory|training_prompts|remove_unused_columns|prediction_loss_only"
+    r"|(activation|gradient)_checkpointing.*|reward_workers|peft_config\.(r|lora_alpha|base_model_name_or_path)"
+)
+
+
+def settings_rows(runs: list[Run]) -> list[JsonObject]:
+    """A setting differs only among the runs that have it: SFT has none of RL's."""
+    whole = [run.settings | ({"algorithm": name} if (name := method(run)) else {}) for run in runs]
+    flat = [dict(_flattened(settings)) for settings in whole]
+    rows = []
+    for name in sorted({name for settings in flat for name in settings}):
+        top = name.partition(".")[0]
+        having = [own.get(name) for own, settings in zip(flat, whole, strict=True) if _has(settings, top, name)]
+        differs = not _NO_MATTER.fullmatch(name) and len(set(having)) > 1
+        rows.append({"name": name, "values": [settings.get(name) for settings in flat], "differs": differs})
+    return rows
+
+
+def _has(settings: JsonObject, top: str, name: str) -> bool:
+    """That one run has no adapter is one difference, in `lora_r`, and not one for each of an adapter's settings."""
+    if top in ("peft_config", "quantization_config", "version") and name != top:
+        return bool(settings.get(top))
+    return top in settings and name != "peft_config"
+
+
+def _flattened(settings: JsonObject, prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in settings.items():
+        if isinstance(value, dict) and value:
+            yield from _flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
