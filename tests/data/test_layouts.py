@@ -8,7 +8,7 @@ from trl_papo.errors import PapoError
 from trl_papo.tasks import TaskOptions, prompt_rows, sft_examples
 
 ASKED, REPLY = [{"role": "user", "content": "It's {1}\n {2}"}], {"role": "assistant", "content": "Yes"}
-SHAREGPT = [{"from": "human", "value": ASKED[0]["content"]}, {"from": "gpt", "value": "Yes"}]
+SHAREGPT = [{"from": "Human ", "value": ASKED[0]["content"]}, {"from": "gpt", "value": "Yes"}]
 
 
 def prompts(path, text=None, **options):

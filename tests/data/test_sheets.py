@@ -48,3 +48,7 @@ def test_of_several_sheets_the_first_is_read_aloud_or_the_one_that_is_named(read
     assert read("rows.xlsx", content, config="second") == [{"prompt": "c"}]
     with pytest.raises(PapoError, match="no sheet 'secnd'.*'second'"):
         read("rows.xlsx", content, config="secnd")
+
+
+def test_a_cover_sheet_is_passed_over(read):
+    assert read("rows.xlsx", workbook(["Exported in May"], rows=[["a", "b"], [1, 2]])) == [{"a": "1", "b": "2"}]

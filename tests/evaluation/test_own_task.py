@@ -80,7 +80,6 @@ def lines(file):
 
 def test_a_run_is_scored_by_its_rewards_on_its_held_out_rows_from_any_folder(train, tmp_path, monkeypatch, capsys):
     folder, held = train(**OWN, **REWARDS), prompt_rows(TaskOptions(**OWN), "validation")
-    assert capsys.readouterr().err.count("--as_chat") <= 1
     monkeypatch.chdir(folder)
     assert run("eval", model_name_or_path=folder, with_start=True) == 0
     (start, result), codes = results(folder / "eval/rewards"), [int(row["code"]) for row in held]
@@ -114,8 +113,8 @@ def test_flags_override_the_run_and_its_held_out_rows_stay_the_same(train):
 def test_trained_rows_never_pass_for_held_out_ones(train, capsys):
     folder = train(**OWN, **REWARDS)
     shutil.copy("rows.csv", "copy.csv")
-    with pytest.warns(UserWarning, match="trained on most rows of copy.csv"):
-        assert run("eval", model_name_or_path=folder, dataset_name="copy.csv", dry_run=True) == 0
+    assert run("eval", model_name_or_path=folder, dataset_name="copy.csv", dry_run=True) == 0
+    assert "trained on most rows of copy.csv" in capsys.readouterr().err
     Path("rows.csv").write_text("code\n99\n" + Path("copy.csv").read_text().partition("\n")[2])
     assert run("eval", model_name_or_path=folder) == 2 and "no longer gives the prompts" in capsys.readouterr().err
     assert run("eval", model_name_or_path=folder, validation_dataset_name="copy.csv") == 0
@@ -162,10 +161,10 @@ def test_generate_feeds_a_prompt_as_training_did(train, monkeypatch, as_chat, fe
     assert seen == [fed]
 
 
-def test_a_chat_model_that_is_given_plain_prompts_says_so(train):
-    with pytest.warns(UserWarning, match="--as_chat true") as said:
-        train(**OWN, **REWARDS, dry_run=True)
-    assert sum("as_chat" in str(each.message) for each in said) == 1
+@pytest.mark.parametrize(("as_chat", "times"), [("null", 1), (False, 0), (True, 0)])
+def test_a_chat_model_that_is_given_plain_prompts_says_so_once(train, capsys, as_chat, times):
+    train(**OWN, **REWARDS, as_chat=as_chat)
+    assert capsys.readouterr().err.count("--as_chat true") == times
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import aligned, printable
 
 COMMON = {
-    "model_name_or_path": "a model, an adapter, or a run's folder",
+    "model_name_or_path": "a model, an adapter or a run",
     "task": "gsm8k, math500, ... or file.py:name",
     "dataset_name": "a file, a folder or a hub id to score on",
     "reward_funcs": "rewards to report, such as file.py:name",

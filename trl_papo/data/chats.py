@@ -8,7 +8,8 @@ Messages = list[dict[str, str]]
 
 CHAT_COLUMNS = ("messages", "conversations", "conversation")
 
-_SHAREGPT_ROLES = {"human": "user", "gpt": "assistant", "chatgpt": "assistant", "bot": "assistant"}
+_SPEAKERS = {"human": "user", "user": "user", "system": "system", "observation": "tool", "tool": "tool"}
+_SPEAKERS |= dict.fromkeys(("gpt", "chatgpt", "bot", "assistant", "function_call"), "assistant")
 _SPELLED = re.compile(r"""\s*\[\s*\{\s*(['"])(role|content|from|value)\1\s*:""")
 _FORM = "it must be text, or a list of messages that each have a 'role' and a 'content' of text"
 
@@ -35,7 +36,9 @@ def _is_message(value: object) -> bool:
 def _message(given: dict[str, object]) -> dict[str, str]:
     role, content = given.get("role"), given.get("content")
     if role is None:
-        role, content = _SHAREGPT_ROLES.get(str(given.get("from")), given.get("from")), given.get("value")
+        role, content = _SPEAKERS.get(str(given.get("from")).strip().lower()), given.get("value")
+        if role is None:
+            raise ValueError(f"the speaker {given.get('from')!r} is none of {', '.join(_SPEAKERS)}")
     if isinstance(content, list) and all(isinstance(part, dict) and part.get("type") == "text" for part in content):
         content = "".join(str(part.get("text") or "") for part in content)
     if not isinstance(role, str) or not isinstance(content, str):

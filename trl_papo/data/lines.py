@@ -23,4 +23,4 @@ def is_table(text: str, header: Collection[str]) -> bool:
 def line_records(text: str, source: str) -> Iterator[Record | PapoError]:
     for number, line in enumerate(text.split("\n"), start=1):
         if line.strip():
-            yield attempt(checked_record, {"prompt": line}, f"{source}, row {number}")
+            yield attempt(checked_record, {"prompt": line.rstrip()}, f"{source}, row {number}")

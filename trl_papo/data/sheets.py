@@ -25,7 +25,7 @@ Grid = list[list["ReadOnlyCell"]]
 
 
 def sheet_as_csv(data: bytes, source: str, sheet: str | None) -> str:
-    """Row for row, so that messages count rows as Excel does. With no `sheet`, the first that holds anything."""
+    """Row for row, so that messages count rows as Excel does. With no `sheet`, the first that holds a table."""
     try:
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
         check_growth(len(data), size, source)
@@ -59,8 +59,11 @@ def _chosen_sheet(data: bytes, source: str, wanted: str | None) -> tuple[str, Gr
     grids = _grids(data, computed=True)
     if wanted is not None and wanted not in grids:
         raise PapoError(f"{source} has no sheet {wanted!r}, which dataset_config names.{did_you_mean(wanted, grids)}")
-    filled = [name for name, grid in grids.items() if any(c.value is not None for row in grid for c in row)]
-    filled = filled or list(grids)
+    widths = {
+        name: max((sum(c.value is not None for c in row) for row in grid), default=0) for name, grid in grids.items()
+    }
+    # A cover sheet has one column, so any table goes before it.
+    filled = sorted(filter(widths.get, grids), key=lambda name: widths[name] == 1) or list(grids)
     if wanted is None and len(filled) > 1:
         others = printable(", ".join(filled[1:]))
         logger.warning("%s: reading the sheet %r, and not %s. Choose with --dataset_config.", source, filled[0], others)

@@ -53,7 +53,7 @@ function curvePanel(panel, runs) {
     const label = runs[curve.run].name + (curve.raw ? " (smoothed)" : "");
     return runTrace(curve.run, label, { ...curve.line, mode, ...errorBars(curve) });
   });
-  const layout = plotLayout(panel.x_title, panel.percent ? { tickformat: ".3~%", hoverformat: ".2~%" } : {});
+  const layout = plotLayout(panel.x_title, panel.percent ? { tickformat: ".3~%", hoverformat: ".2~%", rangemode: "nonnegative" } : {});
   return {
     title: panel.title,
     note: lines.some((trace) => trace.error_y) ? "Bars: 95% intervals." : "",
