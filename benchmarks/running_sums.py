@@ -27,8 +27,8 @@ class RunningSums(Task):
 
     def rows(self, split):
         """The splits share no prompt."""
-        numbers = random.Random(0).sample(range(BASE**LENGTH), 21_000)
-        part = {"train": numbers[1000:], "test": numbers[:1000]}[split]
+        numbers = random.Random(0).sample(range(BASE**LENGTH), 21_200)
+        part = {"train": numbers[1000:21_000], "test": numbers[:1000], "validation": numbers[21_000:]}[split]
         return [{"terms": base_repr(number, BASE).zfill(LENGTH)} for number in part]
 
     def prompt(self, row):
@@ -60,3 +60,13 @@ class RunningSums(Task):
 
         sums = ((row["terms"], accumulate(map(int, row["terms"]), add, initial=0)) for row in self.rows("train"))
         return [{"prompt": terms, "completion": "".join(map(str, totals))[1:]} for terms, totals in sums]
+
+
+class CheckedSums(RunningSums):
+    """The reward says only whether every digit is right."""
+
+    def rewards(self):
+        def all_right(completions, terms, **_):
+            return [float(share == 1) for share in right_steps(completions, terms)]
+
+        return [all_right]

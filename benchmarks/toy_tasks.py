@@ -1,11 +1,8 @@
-"""Toy tasks, their starting models, and the settings that all runs on them share."""
+"""A toy Sudoku, the training of starting models, and the settings that all runs on them share."""
 
 import random
 import warnings
-from dataclasses import dataclass
 from functools import cache
-
-from toy_countdown import CANVAS, TinyCountdown, teach_the_format
 
 from trl_papo.demo import pipeline
 from trl_papo.demo.model import write_model
@@ -22,7 +19,7 @@ def _puzzles(split):
 
 
 class TinySudoku(Sudoku):
-    """The answer is the 16 digits alone: four blocks, one for each row of the grid."""
+    """The answer is the 16 digits alone, and the reward says only whether they solve the puzzle."""
 
     prefill = ""
 
@@ -36,8 +33,24 @@ class TinySudoku(Sudoku):
         """Every valid grid, given to all rows."""
         return [[grid] * len(rows) for grid in all_grids()]
 
-    def examples(self):
-        return [{"prompt": row["puzzle"], "completion": row["solution"]} for row in self.rows("train")]
+    def rewards(self):
+        def solved(completions, **columns):
+            return [grade.verified for grade in self.grade(self.rows_of_batch(columns, len(completions)), completions)]
+
+        return [solved]
+
+    def examples(self, slips=0.0):
+        """For SFT. In each row of the grid, with probability `slips`, the teacher swaps two of the blanks' digits."""
+        rng, examples = random.Random(0), []
+        for row in self.rows("train"):
+            grid = list(row["solution"])
+            for start in range(0, 16, 4):
+                blanks = [cell for cell in range(start, start + 4) if row["puzzle"][cell] == "0"]
+                if len(blanks) > 1 and rng.random() < slips:
+                    first, second = rng.sample(blanks, 2)
+                    grid[first], grid[second] = grid[second], grid[first]
+            examples.append({"prompt": row["puzzle"], "completion": "".join(grid)})
+        return examples
 
 
 def train_on_digits(folder, examples, updates, seed=0, progress=False):
@@ -59,19 +72,6 @@ def train_on_digits(folder, examples, updates, seed=0, progress=False):
     pipeline.run_quietly(build_sft_trainer(settings, examples), progress)
 
 
-def half_train_on_sudoku(folder, seed, progress):
-    """So that RL has something to improve."""
-    train_on_digits(folder, TinySudoku().examples(), 300, seed, progress)
-
-
-@dataclass(frozen=True)
-class Setup:
-    task: type
-    warm_start: object
-    settings: dict
-    learning_rates: tuple
-
-
 SHARED = {
     "use_cpu": True,
     "bf16": False,
@@ -82,25 +82,4 @@ SHARED = {
     "beta": 0.02,
     "activation_checkpointing": False,
     "logging_steps": 4,
-}
-SETUPS = {
-    "countdown": Setup(
-        TinyCountdown,
-        teach_the_format,
-        {**SHARED, "max_completion_length": CANVAS, "diffusion_steps": CANVAS, "max_steps": 200},
-        (3e-4, 1e-3, 3e-3),
-    ),
-    "sudoku": Setup(
-        TinySudoku,
-        half_train_on_sudoku,
-        {
-            **SHARED,
-            "max_completion_length": 16,
-            "block_length": 4,
-            "diffusion_steps": 8,
-            "num_iterations": 4,
-            "max_steps": 120,
-        },
-        (1e-5, 3e-5, 1e-4),
-    ),
 }

@@ -6,7 +6,7 @@ from peft import LoraConfig
 
 from tests.pretend_gpu import GPU, pretend_gpu
 from tests.rows import write_rows
-from tests.tiny import PROMPTS, make_trainer, prompts
+from tests.tiny import PROMPTS, kl_for, make_trainer, prompts
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.cli.main import main
@@ -30,8 +30,13 @@ def test_the_pretend_gpu_notices_each_kind_of_mistake():
     assert len(gpu.faults) == 5
 
 
+def _short(name):
+    """The stand-in is slow, so methods with many states take two."""
+    return {"beta": kl_for(name, 0.1), "states_per_update": 2 if name in ("justgrpo", "d2", "agrpo") else None}
+
+
 RUNS = [
-    *(("llada", {"algorithm": name, "peft_config": LoraConfig()}) for name in ALGORITHMS),
+    *(("llada", {"algorithm": name, "peft_config": LoraConfig(), **_short(name)}) for name in ALGORITHMS),
     ("llada", {"lookahead_steps": 2, "step_sampling": "per_group", "cfg_scale": 1.0, "loss_type": "dapo"}),
     ("sdar", {"peft_config": LoraConfig(init_lora_weights=False), "activation_checkpointing": True}),
     ("dream", {"kv_cache": "dual", "mask_truncated_completions": True, "scale_rewards": "group"}),

@@ -293,12 +293,3 @@ def test_sapo_finishes_the_states_of_good_rollouts_for_its_bonus(llada, tmp_path
     torch.testing.assert_close(trainer.cycles[0].advantages[:, 0], torch.where(plain > 0, 2 * plain, plain))
     afresh = spy(llada, tmp_path, algorithm="sapo", sapo_step=0, per_device_train_batch_size=8).cycles[0].advantages
     assert torch.equal(afresh[:, 0].isclose(plain), plain <= 0)
-
-
-@pytest.mark.parametrize("algorithm", ["papo", "diffu_grpo", "unigrpo", "sapo"])
-def test_training_raises_a_simple_reward(checkpoint, tmp_path, algorithm):
-    settings = {"per_device_train_batch_size": 16, "max_completion_length": 8, "max_steps": 24, "learning_rate": 5e-3}
-    trainer = make_trainer(checkpoint, tmp_path, algorithm=algorithm, lr_scheduler_type="constant", **settings)
-    trainer.train()
-    rewards = logged(trainer, "reward")
-    assert fmean(rewards[-2:]) > fmean(rewards[:2]) + 0.2

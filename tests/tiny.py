@@ -9,6 +9,7 @@ from tokenizers import Tokenizer, decoders, models
 from transformers import BertConfig, BertForMaskedLM, LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
 from trl_papo import PAPOConfig, PAPOTrainer
+from trl_papo.algorithms import ALGORITHMS
 from trl_papo.models.conversion import convert
 from trl_papo.models.dream import DreamConfig, DreamModel
 from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
@@ -108,3 +109,8 @@ def trained_weights(model):
 def largest_difference(first, second):
     assert first.keys() == second.keys()
     return max(float((first[name] - second[name]).abs().max()) for name in first)
+
+
+def kl_for(algorithm, beta):
+    """`beta`, or 0 for a method that has no KL term."""
+    return beta if ALGORITHMS[algorithm].kl_to else 0.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from torch import Tensor
 from trl import GRPOConfig
 
-from trl_papo.algorithms import ALGORITHMS
+from trl_papo.algorithms import ALGORITHMS, Algorithm, find_algorithm
 from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.option import build, make_plain, option
@@ -23,6 +23,11 @@ _TRL_CHOICES = {
     "multi_objective_aggregation": ("sum_then_normalize", "normalize_then_sum"),
     "importance_sampling_level": ("token", "sequence"),
 }
+_OF_TRLS_LOSS = (
+    *("loss_type", "scale_rewards", "multi_objective_aggregation", "importance_sampling_level", "delta"),
+    *("top_entropy_quantile", "entropy_coef", "use_adaptive_entropy", "off_policy_mask_threshold"),
+    "use_bias_correction_kl",
+)
 
 
 @dataclass
@@ -37,7 +42,7 @@ class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
     disable_dropout: bool = option(True, "Without dropout, the old policy and the update give the same probabilities.")
     use_bias_correction_kl: bool = option(False, "Weight the KL penalty by the importance ratio.")
 
-    algorithm: str = option("papo", "Which states are trained on, and their advantages.", tuple(ALGORITHMS))
+    algorithm: str = option("papo", f"One of {', '.join(ALGORITHMS)}; or your Algorithm as path/file.py:name.")
     entropy_alpha: float = option(1.0, "Steps are drawn in proportion to entropy to this power; 0 is uniform.")
     process_reward_weight: float | None = option(
         None, "Weight of the reward of a step's prediction. Unset: 1 for papo, and 0 for the other algorithms."
@@ -55,6 +60,15 @@ class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
     sapo_num_completions: int = option(3, "With algorithm sapo: how often an intermediate state is finished.")
     sapo_step: int | None = option(None, "With algorithm sapo: the step of that state. Unset: a random one.")
     rollout_mixin: str | None = option(None, "Dotted path of a subclass of DiffusionRolloutMixin to roll out with.")
+    states_per_update: int | None = option(None, "K, one rollout's states in an update. Unset: the method's own.")
+    divide_by_temperature: bool | None = option(
+        None, "Whether the trained log-probabilities use logits / temperature. Unset: as the method has it."
+    )
+    spg_gamma: float = option(1.5, "With algorithm spg: the exponent of its upper bound.")
+    spg_omega: float = option(0.5, "With algorithm spg: the upper bound's share in a bad reply's estimate.")
+    tracerl_accuracy_range: list[float] | None = option(
+        None, "With algorithm tracerl: train only on prompts whose group's accuracy is within these two limits."
+    )
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -73,36 +87,63 @@ class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
         elif callable(names) or not all(isinstance(name, str) for name in names or ()):
             raise PapoError("outcome_only_rewards takes the rewards' names, such as my_reward.__name__.")
         SamplingConfig.shared_with(self)
-        for name, choices in {"algorithm": ALGORITHMS, "step_sampling": STEP_SAMPLING, **_TRL_CHOICES}.items():
+        for name, choices in {"step_sampling": STEP_SAMPLING, **_TRL_CHOICES}.items():
             check_choice(name, getattr(self, name), choices)
         least = dict.fromkeys(("num_iterations", "lookahead_steps", "reward_workers", "sapo_num_completions"), 1)
+        least["states_per_update"] = 1
         for name, bound in {**least, "process_reward_start_step": 0, "sapo_step": 0, "beta": 0}.items():
             if (value := getattr(self, name)) is not None and not value >= bound:
                 raise PapoError(f"{name}={value} must be at least {bound}.")
         for name in ("entropy_alpha", "process_reward_weight"):
             if not math.isfinite(getattr(self, name) or 0):
                 raise PapoError(f"{name}={getattr(self, name)} must be a finite number.")
-        idle = {
-            name: f"only algorithm={other.name!r} reads it"
-            for other in ALGORITHMS.values()
-            for name in other.settings
-            if name not in ALGORITHMS[self.algorithm].settings
-        }
-        if not process_weight(self):
-            idle |= dict.fromkeys(("lookahead_steps", "process_reward_start_step"), "process_reward_weight is 0")
-        for name, reason in idle.items():
+        algorithm = algorithm_of(self)
+        if self.algorithm not in ALGORITHMS and self.algorithm.strip().lower() in ALGORITHMS:
+            self.algorithm = self.algorithm.strip().lower()
+        for name, reason in _idle_settings(self, algorithm).items():
             if getattr(self, name) != getattr(PAPOConfig, name):
                 raise PapoError(f"{name}={getattr(self, name)} would have no effect: {reason}. Leave it unset.")
+        if algorithm.has_own_loss() and process_weight(self) and not algorithm.process_reward_weight:
+            raise PapoError(f"{self.algorithm} has one advantage for a whole rollout; unset process_reward_weight.")
+        algorithm.check()
+
+
+def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
+    """Each with the reason why nothing reads it."""
+    idle = {
+        name: f"only algorithm={other.name!r} reads it"
+        for other in ALGORITHMS.values()
+        for name in other.settings
+        if name not in algorithm.settings
+    }
+    if not process_weight(config):
+        idle |= dict.fromkeys(("lookahead_steps", "process_reward_start_step"), "process_reward_weight is 0")
+    if algorithm.has_own_loss():
+        idle |= dict.fromkeys(_OF_TRLS_LOSS, f"{config.algorithm} has its own advantage and loss")
+    if algorithm.kl_to != "reference":
+        idle["sync_ref_model"] = f"{config.algorithm} has no reference policy"
+    if algorithm.kl_to is None or (algorithm.kl_to == "old" and not algorithm.has_own_loss()):
+        idle["beta"] = f"{config.algorithm} has no KL term (its config, as in `--config gsm8k spg`, sets 0)"
+    return idle
+
+
+def algorithm_of(config: PAPOConfig) -> Algorithm:
+    return find_algorithm(config.algorithm)(config)
 
 
 def process_weight(config: PAPOConfig) -> float:
     weight = config.process_reward_weight
-    return ALGORITHMS[config.algorithm].process_reward_weight if weight is None else weight
+    return find_algorithm(config.algorithm).process_reward_weight if weight is None else weight
+
+
+def needs_reference(config: PAPOConfig) -> bool:
+    return config.beta != 0 and find_algorithm(config.algorithm).kl_to == "reference"
 
 
 def needs_old_log_probs(config: PAPOConfig) -> bool:
     """Not when a whole cycle falls within one update, for then the old policy is the current one."""
-    return config.gradient_accumulation_steps % (config.steps_per_generation * config.num_iterations) != 0
+    spans_updates = config.gradient_accumulation_steps % (config.steps_per_generation * config.num_iterations) != 0
+    return spans_updates and find_algorithm(config.algorithm).uses_old_policy
 
 
 def cycle_plan(config: PAPOConfig, reward_weights: Tensor, training: bool, key: tuple[object, ...]) -> CyclePlan:
@@ -110,7 +151,7 @@ def cycle_plan(config: PAPOConfig, reward_weights: Tensor, training: bool, key: 
     return build(
         CyclePlan,
         {item.name: getattr(config, item.name) for item in fields(config)},
-        algorithm=ALGORITHMS[config.algorithm](config),
+        algorithm=algorithm_of(config),
         group_size=config.num_generations if training else config.num_generations_eval or config.num_generations,
         iterations=config.num_iterations if training else 1,
         reward_weights=reward_weights,

@@ -15,7 +15,7 @@ from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokeniz
 
 from trl_papo.bridge import setup
 from trl_papo.bridge.trackers import check_trackers
-from trl_papo.config import PAPOConfig, process_weight
+from trl_papo.config import PAPOConfig, algorithm_of, process_weight
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens, family_of, load_tokenizer
 from trl_papo.models.adapters import Model, base_of
@@ -147,7 +147,9 @@ def plan_run(
         family.check(base_of(model))
         generation = getattr(base_of(model), "generation_config", None)
         special = find_special_tokens(model.config, generation, tokenizer, args.mask_token_id)
-    sampling = SamplingConfig.shared_with(args).resolved(family)
+    algorithm = algorithm_of(args)
+    sampling = algorithm.sampling(SamplingConfig.shared_with(args)).resolved(family)
+    algorithm.count_states(sampling, family)
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps
     if args.process_reward_start_step >= (steps or 0):
         raise PapoError(

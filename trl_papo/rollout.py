@@ -7,8 +7,7 @@ import torch
 from accelerate import Accelerator
 from transformers import PreTrainedTokenizerBase
 
-from trl_papo.algorithms import ALGORITHMS
-from trl_papo.config import PAPOConfig
+from trl_papo.config import PAPOConfig, algorithm_of
 from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
@@ -29,11 +28,11 @@ class DiffusionRolloutMixin:
 
     def sampling_config(self) -> SamplingConfig:
         """The settings of the next rollouts. Their log-probabilities follow its temperature, guidance and blocks."""
-        return SamplingConfig.shared_with(self.args)
+        return algorithm_of(self.args).sampling(SamplingConfig.shared_with(self.args))
 
     def rollout(self, prompt_ids: list[list[int]]) -> Trajectory:
         """One rollout for each of this process's prompts, in order. A group's prompts are next to each other."""
-        whole_canvas = self.args.include_padding_tokens or ALGORITHMS[self.args.algorithm].whole_canvas
+        whole_canvas = self.args.include_padding_tokens or algorithm_of(self.args).whole_canvas
         return self._sampler.rollout(prompt_ids, whole_canvas=whole_canvas)
 
     @cached_property

@@ -14,9 +14,10 @@ from trl import GRPOConfig
 from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.bridge import setup
 from trl_papo.bridge.evaluating import ExactEvaluation
-from trl_papo.bridge.grpo import STEP_TEXTS, GRPOBridge
+from trl_papo.bridge.grpo import STEP_TEXTS
+from trl_papo.bridge.passes import ManyPasses
 from trl_papo.bridge.resuming import CycleCheckpoints
-from trl_papo.config import PAPOConfig, as_papo_config, cycle_plan, needs_old_log_probs
+from trl_papo.config import PAPOConfig, algorithm_of, as_papo_config, cycle_plan, needs_old_log_probs, needs_reference
 from trl_papo.data.record import Row
 from trl_papo.models.adapters import Model
 from trl_papo.models.prompts import Prompt
@@ -33,7 +34,7 @@ from trl_papo.training.timer import Timer
 from trl_papo.training.watch import ZeroAdvantageWatch
 
 
-class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPOBridge):
+class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, ManyPasses):
     """Process Aligned Policy Optimization for diffusion language models. It takes `GRPOTrainer`'s arguments.
 
     TRL's loop, reward calling, loss and logging are used as they are. What differs:
@@ -86,7 +87,8 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPO
                 optimizers,
             )
         setup.check_models(self.model, self.accelerator, args)
-        self._starting_weights = setup.add_reference(self)
+        self._algorithm = algorithm_of(args)
+        self._starting_weights = setup.add_reference(self, needs_reference(args))
         setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan.special.stops)
 
         self.eos_token_ids = list(plan.special.stops)
@@ -131,9 +133,9 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPO
             finish = timed("rollout")(self.accelerator.autocast()(sampler.finish))
             accuracy = self._accuracy and timed("rewards")(self._accuracy)
             scorer = PredictionScorer(rows, trajectory, outcomes, score, finish, plan, peers, accuracy)
-            frozen = partial(self._frozen_log_probs, sampler.policy)
+            frozen = partial(self._frozen_log_probs, plan.algorithm.policy(sampler))
             old = partial(frozen, False) if training and needs_old_log_probs(self.args) else None
-            reference = partial(frozen, True) if self.args.beta else None
+            reference = partial(frozen, True) if needs_reference(self.args) else None
             cycle, findings = build_cycle(trajectory, sampler, outcomes, scorer, plan, peers, old, reference)
             if training and self._is_untrained:
                 self._check_start(cycle)
@@ -157,7 +159,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPO
             return
         if current is None:  # both get batches of one shape, because in 16 bits the shape changes the rounding
             states = states.rows(slice(self.args.per_device_train_batch_size))
-            current, reference = (self._frozen_log_probs(cycle.sampler.policy, each, states) for each in (False, True))
+            current, reference = (self._frozen_log_probs(cycle.policy, each, states) for each in (False, True))
         with self._peers.failing_together():
             check_first_kl(current, reference, states.scored)
 
@@ -172,7 +174,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, GRPO
         return self.accelerator.gather(rewards)
 
     def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
-        """TRL's, on the replayed states."""
+        """TRL's or the algorithm's own, on the replayed states."""
         return self._watched(super()._compute_loss(model, inputs))
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:

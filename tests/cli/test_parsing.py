@@ -198,7 +198,7 @@ def test_faulty_config_gets_one_message_that_names_the_file(config, text, messag
         ("--lengths 128,256", "separate a list's items with spaces"),
         ("--model_init_kwargs {a:1}", "expected JSON"),
         ("run.yaml", "belongs to no flag"),
-        ("--config", "--config takes one"),
+        ("--config", "--config needs one"),
         ("--config absent.yaml", "absent.yaml does not exist"),
     ],
 )

@@ -19,6 +19,8 @@ CASES = {
     "sync_ref_model": ({"lora": False, "sync_ref_model": True, "ref_model_sync_steps": 2, "max_steps": 5}, (3,)),
     "stream": ({"stream": True}, (1, 4, 5)),
     "from_an_adapter": ({"adapter": True, "max_steps": 5}, (3,)),
+    "summed_states": ({"algorithm": "agrpo", "states_per_update": 2, "top_k": 9, "max_steps": 2}, (1,)),
+    "coupled_states": ({"algorithm": "espo", "temperature": 0.7, "max_steps": 2}, (1,)),
     "dropout": ({"family": "bert", "disable_dropout": False, "max_steps": 4}, (1, 2)),
 }
 

@@ -20,9 +20,13 @@ _EVERYWHERE = (
 # The beginnings of the names of the cases that each mode runs. DDP and ZeRO-3 leave out what they have no part in.
 MODES = {
     "one": ("",),
-    "ddp": (*_EVERYWHERE, "update/dapo", "sigterm"),
+    "ddp": (*_EVERYWHERE, "update/dapo", "update/summed", "sigterm"),
     "zero2": ("",),
-    "zero3": (*_EVERYWHERE, "update/sapo", "update/split", "update/converted", "update/partitioned", "resume/sync"),
+    "zero3": (
+        *_EVERYWHERE,
+        *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled")),
+        *(f"resume/{name}" for name in ("sync", "summed", "coupled")),
+    ),
 }
 
 

@@ -68,6 +68,8 @@ CASES = {
     "diffu_grpo": {**LORA, "algorithm": "diffu_grpo", "learning_rate": 0.3},
     "unigrpo": {**LORA, "algorithm": "unigrpo", "learning_rate": 0.3},
     "sapo": {**LORA, "algorithm": "sapo"},
+    "summed_states": {**LORA, **EARLY, "algorithm": "justgrpo", "partitioned": True, "max_completion_length": 8},
+    "coupled_states": {**LORA, **EARLY, "algorithm": "coupled_grpo", "partitioned": True},
     "reward_model": {**LORA, **EARLY, "reward_model": True},
     "sync_ref_model": {"sync_ref_model": True, "ref_model_sync_steps": 1},
     "evaluation": {**LORA, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True},

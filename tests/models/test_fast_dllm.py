@@ -11,7 +11,7 @@ from transformers import AutoConfig, AutoModel
 from tests.models.test_families import edited
 from tests.shared import SHARED, needs_shared
 from tests.spy import Spy
-from tests.tiny import logged, make_trainer
+from tests.tiny import kl_for, make_trainer
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.models import special_tokens
@@ -57,14 +57,14 @@ def test_the_undeclared_mask_is_found_and_the_end_of_turn_is_not_taken_for_the_e
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_the_first_ratio_is_1(algorithm, tmp_path):
-    settings = {"block_length": None, "max_completion_length": 24, "beta": 0.1, "learning_rate": 0.0}
-    trainer = make_trainer(str(FOLDER), tmp_path, trainer_class=Spy, algorithm=algorithm, **settings)
+    settings = {"block_length": None, "max_completion_length": 24, "beta": kl_for(algorithm, 0.1), "learning_rate": 0.0}
+    trainer = make_trainer(str(FOLDER), tmp_path, trainer_class=Spy, algorithm=algorithm, max_steps=1, **settings)
     trainer.train()
-    for batch in trainer.batches:
-        current, _ = trainer._sampler.policy.log_probs(batch["states"])
-        torch.testing.assert_close(current, batch["old_per_token_logps"], atol=2e-5, rtol=0)
-        assert current.min() < -1
-    assert logged(trainer, "kl")[0] == pytest.approx(0, abs=1e-7)
+    cycle = trainer._cycle
+    current, _ = cycle.policy.log_probs(cycle.states)
+    for frozen in (cycle.old_log_probs, cycle.reference_log_probs):
+        torch.testing.assert_close(current, current if frozen is None else frozen, atol=2e-5, rtol=0)
+    assert current.min() < -1 and (cycle.old_log_probs is not None) == ALGORITHMS[algorithm].uses_old_policy
 
 
 @pytest.mark.parametrize("peft_config", [None, LoraConfig()], ids=["full", "adapter"])

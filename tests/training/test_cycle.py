@@ -46,7 +46,8 @@ def build(**frozen):
         return torch.tensor([[float(PROCESS_REWARDS[ids[1]])] for ids in sequences])
 
     scorer = PredictionScorer([{"prompt": "p"}] * 3, trajectory, outcomes, score, None, plan, alone)
-    sampler = SimpleNamespace(config=SamplingConfig(diffusion_steps=2), policy=None)
+    sampler = SimpleNamespace(config=SamplingConfig(diffusion_steps=2), policy=None, block_length=2)
+    sampler.family = SimpleNamespace(block_causal=False)
     return *cycles.build_cycle(trajectory, sampler, outcomes, scorer, plan, alone, **frozen), calls
 
 
@@ -66,6 +67,6 @@ def test_a_cycle_gives_the_worked_examples_advantages_on_the_drawn_states():
 
 def test_frozen_policies_score_the_states_in_the_order_of_training_and_a_checkpoint_keeps_them():
     cycle, *_ = build(old=lambda states: states.targets * 1.0, reference=lambda states: states.targets * -1.0)
-    batch = Cycle.restored(cycle.sampler, cycle.tensors(), synthetic=False).micro_batch(2, 2)
+    batch = Cycle.restored(cycle.sampler, None, cycle.tensors(), synthetic=False, per_update=1).micro_batch(2, 2)
     assert batch["old_per_token_logps"].tolist() == (-batch["ref_per_token_logps"]).tolist()
     assert batch["old_per_token_logps"].tolist() == cycle.states.targets[4:].tolist()

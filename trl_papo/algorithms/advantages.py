@@ -28,6 +28,11 @@ def _spread(values: Tensor, dim: int) -> Tensor:
     return (_centred(values, dim).square().nansum(dim=dim, keepdim=True) / (count - 1).clamp(min=1)).sqrt() + _EPSILON
 
 
+def leave_one_out(centred: Tensor) -> Tensor:
+    """Each reward minus the mean of the others in its group, from (groups, G, ...) centred rewards."""
+    return centred * centred.shape[1] / max(1, centred.shape[1] - 1)
+
+
 def own_entry(group_values: Tensor) -> Tensor:
     """(rows, μ, G, ...) -> (rows, μ, ...): each rollout's own among its group's."""
     rows = torch.arange(len(group_values), device=group_values.device)

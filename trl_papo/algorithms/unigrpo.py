@@ -21,4 +21,4 @@ class UniGRPO(Algorithm):
         first = torch.cat([torch.randint(steps + 1, (1,), generator=generator) for generator in rollouts.generators])
         rates = mask_rates(first, steps, rollouts.iterations).to(tokens.device)
         masked = rollouts.uniform(tokens.shape[1]) < rates.reshape(-1, 1)
-        return rollouts.states(tokens.masked_fill(masked, rollouts.trajectory.special.mask), masked, synthetic=True)
+        return rollouts.masking(masked)

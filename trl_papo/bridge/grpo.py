@@ -3,10 +3,10 @@
 import copy
 import inspect
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 from torch import Tensor, nn
 from trl import GRPOTrainer
@@ -77,20 +77,20 @@ class GRPOBridge(GRPOTrainer):
 
     def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
         """TRL's loss only passes its `model` on to the method below, so the states go in that argument."""
-        # The entropy is only logged, unless a bonus makes it part of the loss.
-        scored = partial(
-            inputs["policy"].log_probs, inputs["states"], "trained" if self._entropy_bonus_enabled else "logged"
-        )
-        return super()._compute_loss(_OnStates(model, scored), inputs)
+        return super()._compute_loss(partial(self._current_log_probs, model, inputs), inputs)
 
     def _get_per_token_logps_and_entropies(
-        self, model: "nn.Module | _OnStates", *_: object, **__: object
+        self, model: nn.Module | partial[tuple[Tensor, Tensor]], *_: object, **__: object
     ) -> tuple[Tensor | None, Tensor | None, None]:
-        if not isinstance(model, _OnStates):
+        if isinstance(model, nn.Module):
             return None, None, None  # TRL asks for old and reference values of clean completions, which nothing uses
+        return *model(), None
+
+    def _current_log_probs(self, wrapped: nn.Module, inputs: MicroBatch) -> tuple[Tensor, Tensor]:
+        """With entropies, which are only logged unless a bonus trains them. DDP's or DeepSpeed's hooks see the pass."""
+        entropy: Literal["logged", "trained"] = "trained" if self._entropy_bonus_enabled else "logged"
         with self.accelerator.autocast():
-            log_probs, entropies = model.wrapped(papo_pass=model.scored)
-        return log_probs, entropies, None
+            return wrapped(papo_pass=partial(inputs["policy"].log_probs, inputs["states"], entropy))
 
     def _frozen_log_probs(self, policy: Policy, reference: bool, states: States) -> Tensor:
         """Under the old policy, which is the model as it is now, or under the reference policy."""
@@ -121,12 +121,6 @@ class GRPOBridge(GRPOTrainer):
             columns = (_as_text(self._logs[name]) for name in ("prompt", "completion", "rewards", "advantages"))
             step, extra = self.state.global_step, _as_text(self._logs["extra"])
             print_prompt_completions_sample(*columns, step, self.num_completions_to_print, extra=extra)
-
-
-@dataclass(frozen=True)
-class _OnStates:
-    wrapped: nn.Module  # DDP's or DeepSpeed's, whose hooks must see the pass
-    scored: Callable[[], tuple[Tensor, Tensor | None]]
 
 
 def _as_text(value: object) -> object:

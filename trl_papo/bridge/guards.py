@@ -24,11 +24,12 @@ class FiniteUpdates(TrainerCallback):
 
     def __init__(self, peers: Processes) -> None:
         self._peers = peers
-        self._sums: list[Tensor] = []
+        self._sums: dict[torch.device, Tensor] = {}
         self._update = 0
 
     def see(self, tensor: Tensor) -> None:
-        self._sums.append(tensor.detach().sum(dtype=torch.float32))  # not finite if any element is not
+        zero = tensor.detach().sum(dtype=torch.float32) * 0  # NaN if any element is not finite
+        self._sums[zero.device] = self._sums.get(zero.device, 0) + zero
 
     @contextmanager
     def watching(self, model: nn.Module, engine: Engine | None, fp16: bool) -> Iterator[None]:
@@ -54,7 +55,7 @@ class FiniteUpdates(TrainerCallback):
         self._check()
 
     def _check(self) -> None:
-        sums, self._sums = self._sums, []
+        sums, self._sums = list(self._sums.values()), {}
         if sums and self._peers.any(~torch.stack([part.to(self._peers.device) for part in sums]).isfinite().all()):
             raise PapoError(
                 f"The loss or a gradient is not finite in update {self._update}, so the run has stopped with the "

@@ -1,5 +1,6 @@
 """What a checkpoint holds of the rollout cycle in hand, so that a run can continue between two of its updates."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from datasets import Dataset
 from safetensors.torch import load_file
 
+from trl_papo.algorithms import Algorithm
 from trl_papo.bridge.order import EpochRepeatSampler
 from trl_papo.bridge.run_trainer import RunTrainer
 from trl_papo.bridge.zero import gathered, load_weights
@@ -30,6 +32,7 @@ _CYCLE_SETTINGS = (
 class CycleCheckpoints(RunTrainer):
     """TRL would roll out afresh on resuming, and start its data over."""
 
+    _algorithm: Algorithm
     _cycle: Cycle | None = None
     _data_digest: str | None  # None for a stream
     _is_untrained = True
@@ -45,6 +48,7 @@ class CycleCheckpoints(RunTrainer):
     def _resume_layout(self) -> JsonObject:
         own = {name: getattr(self.args, name) for name in _CYCLE_SETTINGS}
         own |= {"reference_policy": self.args.beta != 0, "training_prompts": self._data_digest}
+        own["algorithm"] = re.split("[.:]", self.args.algorithm)[-1]  # a user's own may be named by another path
         return super()._resume_layout() | own
 
     def _cycle_file(self, folder: Path) -> Path:
@@ -71,6 +75,7 @@ class CycleCheckpoints(RunTrainer):
         ):
             save({name: value.contiguous() for name, value in cycle.tensors().items()}, self._cycle_file(folder))
             progress["cycle"] = {"synthetic": cycle.states.synthetic, "sampling": vars(cycle.sampler.config)}
+            progress["cycle"]["states_per_update"] = cycle.per_update
         if self.args.sync_ref_model:  # it has moved since the start, and cannot be rebuilt
             with gathered(self.ref_model, self.accelerator):
                 if self.args.should_save:
@@ -111,4 +116,6 @@ class CycleCheckpoints(RunTrainer):
             stored = load_file(self._cycle_file(folder))
             tensors = {name: value.to(self.accelerator.device, copy=True) for name, value in stored.items()}
             sampler = Sampler(self.model, SamplingConfig(**saved["sampling"]))
-            self._cycle = Cycle.restored(sampler, tensors, saved["synthetic"])
+            self._cycle = Cycle.restored(
+                sampler, self._algorithm.policy(sampler), tensors, saved["synthetic"], saved.get("states_per_update", 1)
+            )

@@ -94,11 +94,11 @@ def _reference_copy(model: PreTrainedModel, args: GRPOConfig) -> PreTrainedModel
     return reference
 
 
-def add_reference(trainer: GRPOTrainer) -> StartingWeights | None:
+def add_reference(trainer: GRPOTrainer, wanted: bool) -> StartingWeights | None:
     """The KL reference is the model as it is now: a copy of it, or with an adapter the weights that are returned."""
     args, accelerator = trainer.args, trainer.accelerator
-    trainer.beta = args.beta
-    if not args.beta:
+    trainer.beta = args.beta if wanted else 0.0  # with a beta, TRL looks for a reference
+    if not wanted:
         return None
     if isinstance(model := getattr(trainer.model, "_orig_mod", trainer.model), PeftModel):
         if args.sync_ref_model:

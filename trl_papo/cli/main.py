@@ -16,7 +16,7 @@ from trl_papo.terminal import printable
 COMMANDS = {
     "demo": "run the whole pipeline on a tiny model, on a CPU and offline",
     "convert": "make a block-diffusion model of a causal one",
-    "train": "train with PAPO or one of its baselines",
+    "train": "train with PAPO or another method",
     "sft": "masked supervised fine-tuning",
     "eval": "score a model, an adapter or a run, on a task or by rewards",
     "score": "grade saved completions, with no model",

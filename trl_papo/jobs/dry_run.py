@@ -6,8 +6,7 @@ from typing import cast
 import torch
 from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
-from trl_papo.algorithms import ALGORITHMS
-from trl_papo.config import PAPOConfig, needs_old_log_probs, process_weight
+from trl_papo.config import PAPOConfig, algorithm_of, needs_old_log_probs, needs_reference, process_weight
 from trl_papo.jobs.estimates import disk_bytes, memory_bytes, sizes_of
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
 from trl_papo.models.hub import reading
@@ -56,18 +55,17 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
     updates = micro_batches / args.gradient_accumulation_steps
     cycles = _updates(args, rows) / updates
     peers = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
-    scored = iterations * peers if process_weight(args) else 0
-    sampling = plan.sampling
+    sampling, algorithm = plan.sampling, algorithm_of(args)
+    states = algorithm.count_states(sampling, plan.family)
+    scored = iterations * states * peers if process_weight(args) else 0
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
     passes = {
         "rollout": steps,
         "lookahead": args.lookahead_steps * scored * (args.lookahead_steps > 1),
-        "finishing states": steps
-        * args.sapo_num_completions
-        * ("sapo_num_completions" in ALGORITHMS[args.algorithm].settings),
-        "old policy": micro_batches * needs_old_log_probs(args),
-        "reference policy": micro_batches * (args.beta != 0),
-        "update (each with a backward pass)": micro_batches,
+        "finishing states": steps * args.sapo_num_completions * ("sapo_num_completions" in algorithm.settings),
+        "old policy": micro_batches * states * needs_old_log_probs(args),
+        "reference policy": micro_batches * states * needs_reference(args),
+        "update (each with a backward pass)": micro_batches * states,
     }
     return [
         "Batch arithmetic",
@@ -95,6 +93,8 @@ def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list
         weight_bytes = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
     longest = max(job.train_dataset["prompt"], key=lambda prompt: len(str(prompt)))
     tokens = len(plan.tokenize([longest])[0]) + plan.sampling.max_completion_length
+    algorithm = algorithm_of(args)
+    tokens *= algorithm.count_states(plan.sampling, plan.family) if algorithm.coupled else 1  # they share a pass
     memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
     saves, disk = disk_bytes(sizes, args, _updates(args, len(job.train_dataset)), weight_bytes, zero_stage)
     return [

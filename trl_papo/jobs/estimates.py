@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from peft import PeftConfig, get_peft_model
 
-from trl_papo.config import PAPOConfig
+from trl_papo.config import PAPOConfig, needs_reference
 from trl_papo.models.adapters import new_adapter_config
 from trl_papo.models.head import CHUNK_ELEMENTS
 from trl_papo.models.loading import Checkpoint
@@ -63,7 +63,7 @@ def memory_bytes(
     logits = 4 * 3 * max(CHUNK_ELEMENTS, sizes.vocabulary * sizes.hidden // 16)
     return {
         "weights, which rollouts need whole": sizes.frozen * weight_bytes + sizes.trained * own,
-        "reference model": sizes.trained * own * bool(args.beta and not sizes.has_adapter),
+        "reference model": sizes.trained * own * (needs_reference(args) and not sizes.has_adapter),
         "gradients and Adam's state": sizes.trained * (16 / share if zero_stage else 3 * own),
         "activations and logits": activation_bytes(sizes, rows * tokens, width, args.activation_checkpointing) + logits,
     }

@@ -25,6 +25,7 @@ class States:
     targets: Tensor  # the canvas with no mask in it
     scored: Tensor  # M
     synthetic: bool  # masks lie anywhere, not as a rollout left them
+    weights: Tensor | None = None  # of each token in the loss; None is 1
 
     def rows(self, index: Tensor | slice) -> "States":
         return replace(self, **{name: tensor[index] for name, tensor in self.tensors().items()})
@@ -53,6 +54,7 @@ class Policy:
     temperature: float = 1.0  # positive
     cfg_scale: float = 0.0
     ops: Arithmetic = STANDARD
+    support: Callable[[Tensor], Tensor] | None = None  # of tempered logits: the tokens to normalise over. None is all
 
     def on(self, model: PreTrainedModel) -> "Policy":
         """The same distribution under other weights."""
@@ -124,7 +126,11 @@ class Policy:
         hidden = self.hidden(frame, wide, fed) if place is None else self.shared_hidden(frame, wide, place, fed)
 
         def reduce(logits: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
-            log_probs = (logits / self.temperature).log_softmax(dim=-1)
+            logits = logits / self.temperature
+            if self.support is not None:  # a target stays in it, also once an update has made it unlikely
+                inside = self.support(logits.detach()).scatter(-1, targets[:, None], True)
+                logits = logits.masked_fill(~inside, -1e30)
+            log_probs = logits.log_softmax(dim=-1)
             chosen = log_probs.gather(-1, targets[:, None])[:, 0]
             if entropy is None:
                 return (chosen,)

@@ -25,6 +25,14 @@ def _truncate(weights: Tensor, top_k: int | None, top_p: float) -> None:
         weights.masked_fill_(weights < ranked.gather(-1, last), 0.0)
 
 
+def drawable(logits: Tensor, *, config: SamplingConfig, mask_id: int) -> Tensor:
+    """Which tokens a rollout can draw from these tempered (positions, vocabulary) logits."""
+    logits = logits.clone()
+    logits[:, mask_id] = _EXCLUDED
+    _truncate(weights := logits.softmax(dim=-1), config.top_k, config.top_p)
+    return weights > 0
+
+
 def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
     """An index for each row, in proportion to its weight, by inverting the cumulative distribution: (rows, 1)."""
     cumulative = weights.cumsum(dim=-1)

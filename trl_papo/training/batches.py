@@ -1,17 +1,23 @@
 """A finished cycle, as micro-batches for the loss and as tensors for a checkpoint."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
+import torch
 from torch import Tensor
 
+from trl_papo.algorithms import Update
 from trl_papo.models.policy import Policy, States
 from trl_papo.sampling import Sampler
+from trl_papo.training.processes import Processes
 
 
 class MicroBatch(TypedDict):
-    """All but the first two keys are those that TRL's loss reads."""
+    """Some states of some rollouts, a rollout's together. From `prompt_ids` on, the keys are those of TRL's loss."""
 
+    cycle: "Cycle"
+    places: Tensor  # (rollouts, states of each): where they are in the cycle
     policy: Policy
     states: States
     prompt_ids: Tensor
@@ -26,27 +32,49 @@ class MicroBatch(TypedDict):
 
 @dataclass(frozen=True)
 class Cycle:
-    """A process's states in the order in which they are trained on: every rollout once, μ times over."""
+    """A process's states in the order in which they are trained on: K of every rollout, μ times over."""
 
-    sampler: Sampler  # its temperature, guidance and blocks are the update's too
+    sampler: Sampler
+    policy: Policy  # the one that is trained, with the rollouts' guidance and blocks
     states: States
     advantages: Tensor  # (states,)
     scored_tokens: Tensor  # (states,): the size of M over all processes, in that state's iteration
     old_log_probs: Tensor | None = None  # (states, canvas)
     reference_log_probs: Tensor | None = None
+    per_update: int = 1  # K
+    lengths: Tensor | None = None  # (states,): of each one's rollout. Only a method's own loss reads these two
+    mean_length: Tensor | None = None
 
     def micro_batch(self, index: int, size: int) -> MicroBatch:
-        part = slice(index * size, (index + 1) * size)
-        states = self.states.rows(part)
+        """All K states of `size` rollouts."""
+        count = size * self.per_update
+        places = torch.arange(index * count, (index + 1) * count, device=self.advantages.device)
+        return self._batch(places.view(size, -1))
+
+    def passes(self, batch: MicroBatch, peers: Processes) -> Iterator[MicroBatch]:
+        """The batch in parts whose memory does not depend on K. Every process gets as many, and at least one."""
+        if self.per_update == 1:
+            yield batch
+            return
+        wanted = batch["states"].scored.any(dim=1).view(batch["places"].shape).any(dim=0)
+        slots = peers.gather(wanted[None].int()).any(dim=0).nonzero()[:, 0].tolist() or [0]
+        for slot in slots:
+            yield self._batch(batch["places"][:, [slot]])
+
+    def _batch(self, places: Tensor) -> MicroBatch:
+        part = places.flatten()
+        states, advantages = self.states.rows(part), self.advantages[part]
         batch = MicroBatch(
-            policy=self.sampler.policy,
+            cycle=self,
+            places=places,
+            policy=self.policy,
             states=states,
             prompt_ids=states.prompt_ids,
             prompt_mask=states.prompt_mask.long(),
             completion_ids=states.targets,
             completion_mask=states.scored.long(),
-            advantages=self.advantages[part],
-            num_items_in_batch=self.scored_tokens[part.start],
+            advantages=advantages if states.weights is None else advantages[:, None] * states.weights,
+            num_items_in_batch=self.scored_tokens[part[0]] * (places.shape[1] / self.per_update),
         )
         if self.old_log_probs is not None:
             batch["old_per_token_logps"] = self.old_log_probs[part]
@@ -54,13 +82,37 @@ class Cycle:
             batch["ref_per_token_logps"] = self.reference_log_probs[part]
         return batch
 
+    def update(self, places: Tensor, current: Tensor, clip_range: tuple[float, float]) -> Update:
+        """What a method's own loss is given. A policy that was not run stands at the current one."""
+        assert self.lengths is not None and self.mean_length is not None
+        current, scored = current.unflatten(0, places.shape), self.states.scored[places]
+        old, reference = (
+            current.detach() if each is None else each[places]
+            for each in (self.old_log_probs, self.reference_log_probs)
+        )
+        return Update(
+            current=current,
+            old=old,
+            reference=reference,
+            scored=scored,
+            weights=scored.float() if self.states.weights is None else self.states.weights[places],
+            advantages=self.advantages[places],
+            lengths=self.lengths[places[:, 0]],
+            mean_length=self.mean_length,
+            canvas=self.sampler.config.max_completion_length,
+            block_causal=self.sampler.family.block_causal,
+            clip_range=clip_range,
+        )
+
     def tensors(self) -> dict[str, Tensor]:
         """Under the names that a checkpoint stores."""
         own = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         return own | {f"states.{name}": value for name, value in self.states.tensors().items()}
 
     @classmethod
-    def restored(cls, sampler: Sampler, tensors: dict[str, Tensor], synthetic: bool) -> "Cycle":
+    def restored(
+        cls, sampler: Sampler, policy: Policy, tensors: dict[str, Tensor], synthetic: bool, per_update: int
+    ) -> "Cycle":
         states = {name.removeprefix("states."): value for name, value in tensors.items() if "." in name}
         rest = {name: value for name, value in tensors.items() if "." not in name}
-        return cls(sampler, States(**states, synthetic=synthetic), **rest)
+        return cls(sampler, policy, States(**states, synthetic=synthetic), per_update=per_update, **rest)

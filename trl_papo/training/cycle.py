@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch.nn.functional import pad
 from trl_papo.algorithms import Rollouts
 from trl_papo.algorithms.advantages import own_entry, step_advantages, step_rewards, weighted_total
 from trl_papo.algorithms.selection import Progress, draw_per_group, draw_per_rollout, step_entropies
+from trl_papo.errors import PapoError
 from trl_papo.models.policy import States
 from trl_papo.sampling import Sampler, Trajectory
 from trl_papo.training.batches import Cycle
@@ -26,9 +28,9 @@ class Findings:
     """What a cycle saw on the way, for logs and reports. Nothing is trained on it."""
 
     entropies: Tensor  # (all rows, steps + 1)
-    drawn_steps: Tensor | None  # (all rows, μ)
-    process_rewards: Tensor | None  # (all rows, μ)
-    advantages: Tensor  # (rows, μ)
+    drawn_steps: Tensor | None  # (all rows, μ · K)
+    process_rewards: Tensor | None  # (all rows, μ · K)
+    advantages: Tensor  # (rows, μ · K)
     any_advantage: bool  # on any process
 
     def metrics(self) -> dict[str, float]:
@@ -51,20 +53,21 @@ def build_cycle(
     alike, so a group may span processes. The number of collective calls depends on `plan` alone.
     """
     algorithm, device, own = plan.algorithm, trajectory.tokens.device, peers.own(len(trajectory.tokens))
-    trained = trajectory.completion_mask
-    if plan.include_padding_tokens:
+    per_update = algorithm.count_states(sampler.config, sampler.family)  # K
+    draws, trained = plan.iterations * per_update, trajectory.completion_mask
+    if plan.include_padding_tokens or algorithm.scores_padding:
         trained = trajectory.in_canvas.expand_as(trained)
 
-    # Every step's entropy (Eq. 6), and from it μ steps for each rollout (Eq. 7).
+    # Every step's entropy (Eq. 6), and from it μ · K steps for each rollout (Eq. 7).
     progress = _gather_progress(trajectory, trained, plan.group_size, peers)
     drawn = peer_steps = None
     if algorithm.replays or plan.process_reward_weight:
         draw = draw_per_group if plan.step_sampling == "per_group" else draw_per_rollout
         alpha = plan.entropy_alpha if algorithm.replays else 0.0
-        drawn, peer_steps = draw(progress, alpha, plan.iterations, plan.generator("steps"))
+        drawn, peer_steps = draw(progress, alpha, draws, plan.generator("steps"))
 
-    # The whole group's rewards at each drawn step (Eq. 4, 5): (all rows, μ, G, rewards).
-    rewards = outcomes.by_group(plan.group_size).unsqueeze(1).expand(-1, plan.iterations, -1, -1)
+    # The whole group's rewards at each drawn step (Eq. 4, 5): (all rows, μ · K, G, rewards).
+    rewards = outcomes.by_group(plan.group_size).unsqueeze(1).expand(-1, draws, -1, -1)
     process_rewards = None
     if plan.process_reward_weight and drawn is not None and peer_steps is not None:
         process, process_rewards = _process_rewards(drawn, peer_steps, scorer, plan, peers)
@@ -72,29 +75,44 @@ def build_cycle(
 
     # Each rollout's advantage over its group at that step (Eq. 2).
     relative = step_advantages(rewards, plan.reward_weights, plan.scale_rewards, plan.multi_objective_aggregation)
+    relative = algorithm.within_groups(relative.unflatten(0, (-1, plan.group_size))).flatten(0, 1)
 
     # The algorithm's states. PAPO's are those that the rollout was in at its drawn steps.
     rollouts = Rollouts(
         trajectory=trajectory,
         trained=trained & outcomes.kept[:, None],
-        iterations=plan.iterations,
+        iterations=draws,
         diffusion_steps=sampler.config.diffusion_steps or 0,
         drawn_steps=None if drawn is None else drawn[own].to(device),
         generators=[plan.generator("row", row) for row in range(own.start, own.stop)],
         finished_accuracy=scorer.finished_accuracy,
         group_accuracy=scorer.group_accuracy,
+        per_update=per_update,
+        block_length=sampler.block_length,
+        block_causal=sampler.family.block_causal,
+        group_size=plan.group_size,
+        first_row=own.start,
+        group_generator=partial(plan.generator, "group"),
+        mean=lambda values: peers.gather(values.float()).mean(dim=0).to(device),
     )
     advantages = algorithm.advantages(rollouts, relative[own].to(device))
-    order = _training_order(len(trained), plan, own.start).to(device)
-    states = _padded(algorithm.states(rollouts).rows(order), plan.pad_to_multiple_of, trajectory.special.pad)
+    order, made = _training_order(len(trained), per_update, plan, own.start).to(device), algorithm.states(rollouts)
+    if len(made.canvas) != len(order):
+        raise PapoError(f"states() gave {len(made.canvas)} states, not {draws} for each of {len(trained)} rollouts.")
+    states = _padded(made.rows(order), plan.pad_to_multiple_of, trajectory.special.pad)
 
     # What the loss needs besides the current policy (Eq. 8).
     scored = peers.gather(states.scored.view(1, plan.iterations, -1).sum(dim=2)).sum(dim=0)
+    lengths = rollouts.trained.sum(dim=1)
     cycle = Cycle(
         sampler=sampler,
+        policy=algorithm.policy(sampler),
         states=states,
         advantages=advantages.flatten()[order],
-        scored_tokens=scored.repeat_interleave(len(trained)).to(device),
+        scored_tokens=scored.repeat_interleave(len(trained) * per_update).to(device),
+        per_update=per_update,
+        lengths=lengths[rollouts.rows][order],
+        mean_length=rollouts.mean(lengths).clamp(min=1e-9),
         old_log_probs=None if old is None else old(states),
         reference_log_probs=None if reference is None else reference(states),
     )
@@ -126,10 +144,15 @@ def _process_rewards(
     return process, weighted_total(own_entry(process), plan.reward_weights).masked_fill(early, 0.0)
 
 
-def _training_order(rows: int, plan: CyclePlan, first_row: int) -> Tensor:
-    """An algorithm lays a rollout's μ states side by side. Training takes every rollout once, μ times over."""
+def _training_order(rows: int, per_update: int, plan: CyclePlan, first_row: int) -> Tensor:
+    """An algorithm lays a rollout's states side by side. Training takes K of every rollout, μ times over."""
     shuffled = torch.randperm(rows, generator=plan.generator("order", first_row))
-    return (shuffled * plan.iterations + torch.arange(plan.iterations)[:, None]).flatten()
+    return (
+        torch.arange(rows * plan.iterations * per_update)
+        .view(rows, plan.iterations, -1)[shuffled]
+        .transpose(0, 1)
+        .flatten()
+    )
 
 
 def _padded(states: States, multiple: int | None, pad_id: int) -> States:

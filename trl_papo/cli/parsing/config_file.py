@@ -54,7 +54,9 @@ def find_config(name: str) -> Path:
     if not is_bare or (os.path.exists(path) and not os.path.isdir(path)):
         return path
     folder = next((folder for folder in RECIPE_FOLDERS if folder.is_dir()), RECIPE_FOLDERS[0])
-    recipes = {recipe.stem: recipe for recipe in sorted(folder.glob("*.yaml"))}
+    recipes = {
+        recipe.stem: recipe for recipe in [*sorted(folder.glob("*.yaml")), *sorted(folder.glob("methods/*.yaml"))]
+    }
     if name not in recipes:
         raise PapoError(
             f"--config {name} is neither a file nor a recipe. The recipes are: {', '.join(recipes)}."

@@ -11,7 +11,7 @@ def format_short_help(
     options: dict[str, Option], common: dict[str, str], command: str, description: str, example: str
 ) -> str:
     """`common` has a few words on each setting. Defaults are read from the fields."""
-    rows = {"--config FILE": "a YAML file or a recipe; flags override it"}
+    rows = {"--config FILE ...": "YAML files or recipes; the last one wins"}
     for name, words in common.items():
         option = options[name]
         default = "" if option.kind.scalars == {bool} else _default(option.field)
@@ -32,7 +32,10 @@ def format_help(options: dict[str, Option], command: str, description: str, exam
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument(
-        "--config", metavar="FILE", help="A YAML file of these settings, or a recipe's name. Flags override it."
+        "--config",
+        metavar="FILE",
+        nargs="+",
+        help="YAML files or recipes' names. A later one overrides, and flags all.",
     )
     parser.add_argument_group("example", textwrap.dedent(example).strip())
     inherited = parser.add_argument_group("options from TRL and transformers")

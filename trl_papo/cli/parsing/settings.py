@@ -30,7 +30,7 @@ def parse_settings(
     common: dict[str, str] | None = None,
     unread: Collection[str] = (),
 ) -> Settings:
-    """The settings that `--config` or a flag gave, each in its field's type. No dataclass is built.
+    """The settings that the configs and then the flags gave, each in its field's type. No dataclass is built.
 
     A setting that was unset with `null` is present, as None. The config's `env` is applied to this process.
     With `common`, `--help` has only those settings. No help has the `unread` ones.
@@ -46,9 +46,9 @@ def parse_settings(
 
     flags = _split_flags(argv)
     configs = [words for flag, words in flags if flag == "--config"]
-    if len(configs) > 1 or any(len(words) != 1 for words in configs):
-        raise PapoError("--config takes one YAML file or recipe name, once.")
-    entries = read_config(find_config(configs[0][0])) if configs else []
+    if not all(configs):
+        raise PapoError("--config needs one or more YAML files or recipes' names.")
+    entries = [entry for names in configs for name in names for entry in read_config(find_config(name))]
     environment = {name: text for entry in entries if entry.key == "env" for name, text in _environment(entry).items()}
 
     settings = {entry.key: _config_value(entry, options) for entry in entries if entry.key != "env"}

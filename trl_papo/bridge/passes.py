@@ -1,0 +1,55 @@
+"""`Trainer` takes one forward and one backward pass for a micro-batch. K states of each rollout may need many."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from trl_papo.algorithms import Algorithm
+from trl_papo.bridge.grpo import GRPOBridge
+from trl_papo.bridge.run_trainer import RunTrainer
+from trl_papo.training.batches import MicroBatch
+
+
+class ManyPasses(RunTrainer, GRPOBridge):
+    _algorithm: Algorithm
+
+    def compute_loss(self, model: nn.Module, inputs: MicroBatch, *args: object, **kwargs: object) -> Tensor:
+        """Every pass but the last runs backward here, which frees it. `Trainer` does the last, and then steps."""
+        passes = iter([inputs]) if self._algorithm.coupled else inputs["cycle"].passes(inputs, self._peers)
+        part, done = next(passes), 0.0
+        for following in passes:
+            with self._only_accumulating(model):
+                loss = super().compute_loss(model, part, *args, **kwargs)
+                if self.model.training:
+                    self.accelerator.backward(loss, **({"scale_wrt_gas": False} if self.is_deepspeed_enabled else {}))
+            part, done = following, done + loss.detach()
+        return super().compute_loss(model, part, *args, **kwargs) + done
+
+    @contextmanager
+    def _only_accumulating(self, model: nn.Module) -> Iterator[None]:
+        """DeepSpeed would step within `backward`, and DDP would average the gradients after every pass."""
+        with ExitStack() as stack:
+            stack.callback(setattr, self.accelerator, "sync_gradients", self.accelerator.sync_gradients)
+            self.accelerator.sync_gradients = False
+            if not self.is_deepspeed_enabled:
+                stack.enter_context(self.accelerator.no_sync(model))
+            yield
+
+    def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
+        cycle, places = inputs["cycle"], inputs["places"]
+        if not self._algorithm.has_own_loss():  # TRL's takes a mean over the states that it is given
+            return super()._compute_loss(model, inputs) * (places.shape[1] / cycle.per_update)
+        current, entropy = self._current_log_probs(model, inputs)
+        update = cycle.update(places, current, (1 - self.epsilon_low, 1 + self.epsilon_high))
+        loss, tokens = self._algorithm.loss(update).mean(), update.scored.sum()
+        sums = {"entropy": (entropy.sum(), tokens)}
+        if cycle.reference_log_probs is not None:
+            sums["kl"] = update.token_kl().sum(), tokens
+        if update.clips:
+            sums["clip_ratio/region_mean"] = update.clips[0]
+        local = torch.stack([each.detach().float() for pair in sums.values() for each in pair])
+        for name, (total, count) in zip(sums, self.accelerator.reduce(local, "sum").view(-1, 2).tolist(), strict=True):
+            self._metrics["train" if self.model.training else "eval"][name].append(total / max(1, count))
+        return loss / (self.current_gradient_accumulation_steps if self.model.training else 1)
