@@ -12,13 +12,27 @@ import pytest
 @pytest.fixture(scope="session")
 def checkpoints(tmp_path_factory):
     """A folder with a tiny checkpoint of each family."""
-    from tests.tiny import FAMILIES, write_checkpoint
+    from tests.tiny import FAMILIES, FURTHER, write_checkpoint
 
     folder = tmp_path_factory.mktemp("checkpoints")
-    return {family: str(write_checkpoint(family, folder / family)) for family in FAMILIES}
+    return {family: str(write_checkpoint(family, folder / family)) for family in FAMILIES + FURTHER}
 
 
-@pytest.fixture(params=["llada", "sdar", "dream", "converted", "bert"])
+def pytest_configure(config):
+    config.addinivalue_line("markers", "every_family: its `checkpoint` is also each of the further families")
+
+
+def pytest_generate_tests(metafunc):
+    from tests.tiny import FAMILIES, FURTHER
+
+    if "checkpoint" in metafunc.fixturenames and not any(
+        "checkpoint" in str(mark.args[0]) for mark in metafunc.definition.iter_markers("parametrize")
+    ):
+        further = FURTHER if metafunc.definition.get_closest_marker("every_family") else ()
+        metafunc.parametrize("checkpoint", FAMILIES + further, indirect=True)
+
+
+@pytest.fixture
 def checkpoint(request, checkpoints):
     return checkpoints[request.param]
 

@@ -6,7 +6,7 @@ from peft import LoraConfig
 
 from tests.pretend_gpu import GPU, pretend_gpu
 from tests.rows import write_rows
-from tests.tiny import PROMPTS, kl_for, make_trainer, prompts
+from tests.tiny import FURTHER, PROMPTS, kl_for, make_trainer, prompts
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.cli.main import main
@@ -42,6 +42,7 @@ RUNS = [
     ("dream", {"kv_cache": "dual", "mask_truncated_completions": True, "scale_rewards": "group"}),
     ("converted", {"sync_ref_model": True, "ref_model_sync_steps": 1}),
     ("bert", {}),
+    *((family, {"peft_config": LoraConfig()}) for family in FURTHER),
 ]
 
 

@@ -12,6 +12,7 @@ from tests.sampling import literal
 from tests.spy import Spy
 from tests.tiny import (
     END_OF_TURN,
+    FURTHER,
     MASK,
     VOCABULARY,
     digits,
@@ -35,7 +36,7 @@ def spy(model, tmp_path, **settings):
 def early(checkpoint, amount=2.0):
     """A model whose completions stop early. The bias is in the weights' stead, so it survives a deep copy."""
     model = load_model(checkpoint)
-    bias = torch.zeros(VOCABULARY).index_fill(0, torch.tensor(END_OF_TURN), amount)
+    bias = torch.zeros(model.config.vocab_size).index_fill(0, torch.tensor(END_OF_TURN), amount)
     projection = model.get_output_embeddings()
     projection.bias = torch.nn.Parameter(bias if projection.bias is None else projection.bias.data + bias)
     return model
@@ -46,14 +47,16 @@ def prompt_of(trajectory, row):
 
 
 @pytest.mark.parametrize("stop_bias", [0.0, 4.0], ids=["long", "every completion stops early"])
+@pytest.mark.every_family
 def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint, tmp_path, monkeypatch, stop_bias):
     rolled, replayed, plain = set(), [], Policy.hidden
 
     def watch(self, frame, read, fed=None, cache=None):
-        for ids, real, wanted in zip(frame.ids, frame.real, read, strict=True):
+        for row, (ids, real, wanted) in enumerate(zip(frame.ids, frame.real, read, strict=True)):
             seen = ids[real].tolist()
             if self.family.block_causal and wanted.any():  # later blocks are not seen
-                seen = seen[: (int(real[: wanted.nonzero().max()].sum()) // 4 + 1) * 4]
+                blocks = self.family.places(frame, 4)[row] // 4
+                seen = ids[real & (blocks <= blocks[wanted].max())].tolist()
             if not torch.is_grad_enabled():
                 rolled.add(tuple(seen))
             else:
@@ -70,6 +73,7 @@ def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint
 
 
 @pytest.mark.parametrize("extra", [{}, {"cfg_scale": 1.0, "temperature": 0.7}, {"confidence_threshold": 0.1}], ids=str)
+@pytest.mark.every_family
 def test_a_replayed_state_gives_the_rollouts_own_distribution(checkpoint, tmp_path, extra):
     trainer = spy(early(checkpoint), tmp_path, learning_rate=0.0, per_device_train_batch_size=8, **extra)
     cycle = trainer.cycles[0]
@@ -103,6 +107,26 @@ def test_the_first_ratio_is_1_and_the_first_kl_is_0(checkpoint, tmp_path, settin
         torch.testing.assert_close(current, batch["old_per_token_logps"], atol=2e-5, rtol=0)
     assert any(batch["old_per_token_logps"].min() < -1 for batch in trainer.batches)
     assert logged(trainer, "kl")[0] == pytest.approx(0, abs=1e-7)
+
+
+@pytest.mark.parametrize("algorithm", ["papo", "unigrpo"])
+@pytest.mark.parametrize("family", FURTHER)
+def test_the_first_ratio_is_1_in_the_further_families(checkpoints, tmp_path, family, algorithm):
+    settings = {"algorithm": algorithm, "peft_config": LoraConfig(), "kv_cache": "dual", "max_steps": 1}
+    test_the_first_ratio_is_1_and_the_first_kl_is_0(checkpoints[family], tmp_path, settings)
+
+
+@pytest.mark.parametrize("steps_a_block", [1, 2])
+def test_papo_learns_from_a_trajectory_of_one_or_two_steps_a_block(checkpoints, tmp_path, steps_a_block):
+    settings = {"per_device_train_batch_size": 16, "max_completion_length": 4, "max_steps": 20, "learning_rate": 5e-3}
+    trainer = spy(checkpoints["sdar"], tmp_path, diffusion_steps=steps_a_block, **settings | {"num_iterations": 2})
+    for cycle in trainer.cycles:  # a prompt can end inside a block, so the canvas has two
+        assert int(cycle.trajectory.steps.max()) <= 2 * steps_a_block
+        assert (cycle.drawn_steps < cycle.trajectory.steps[:, None]).all()
+    rewards, process = logged(trainer, "reward"), logged(trainer, "process_reward")
+    assert fmean(rewards[-2:]) > fmean(rewards[:2]) + 0.2
+    # With one step, all that is predicted is committed, so a prediction is the reply itself.
+    assert (process == pytest.approx(rewards)) == (steps_a_block == 1)
 
 
 def literal_advantages(cycle, tokenizer, weight=1.0, start=0):

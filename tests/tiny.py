@@ -10,12 +10,18 @@ from transformers import BertConfig, BertForMaskedLM, LlamaConfig, LlamaForCausa
 
 from trl_papo import PAPOConfig, PAPOTrainer
 from trl_papo.algorithms import ALGORITHMS
+from trl_papo.models.a2d import A2DQwen3Config, A2DQwen3LMHeadModel
 from trl_papo.models.conversion import convert
 from trl_papo.models.dream import DreamConfig, DreamModel
 from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
+from trl_papo.models.llada2 import LLaDA2MoeConfig, LLaDA2MoeModelLM
+from trl_papo.models.llada_moe import LLaDAMoEConfig, LLaDAMoEModelLM
+from trl_papo.models.mmada import MMaDAConfig, MMadaModelLM
 from trl_papo.models.sdar import SDARConfig, SDARForCausalLM
+from trl_papo.models.sdar_moe import SDARMoeConfig, SDARMoeForCausalLM
 
-FAMILIES = ("llada", "sdar", "dream", "converted", "bert")
+FAMILIES = ("llada", "sdar", "dream", "converted", "bert")  # each computes in a way of its own, and takes every test
+FURTHER = ("llada2", "llada_moe", "sdar_moe", "a2d_mdlm", "a2d_bd3lm", "mmada")
 CHARACTERS = string.digits + string.ascii_lowercase + " \n+-*/<>"
 UNKNOWN, END_OF_TURN, END_OF_TEXT, MASK = range(len(CHARACTERS), len(CHARACTERS) + 4)
 VOCABULARY = MASK + 1
@@ -32,6 +38,30 @@ def write_causal(folder):
     config = LlamaConfig(**_SIZES, **_IDS, num_key_value_heads=2, bos_token_id=None, tie_word_embeddings=True)
     LlamaForCausalLM(config).save_pretrained(folder)
     return str(folder)
+
+
+def _further_model(family):
+    usual = {**_SIZES, **_IDS, "num_key_value_heads": 2}
+    routed = {**usual, "num_experts": 8, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
+    if family == "llada2":
+        model = LLaDA2MoeModelLM(LLaDA2MoeConfig(**routed, head_dim=16, n_group=2, topk_group=1, block_length=4))
+        model.model["layers"][1].mlp.gate.expert_bias.normal_(std=0.05)[0] = -9.001  # so expert 0 gets no token
+        return model
+    if family == "llada_moe":
+        return LLaDAMoEModelLM(LLaDAMoEConfig(**routed))
+    if family == "sdar_moe":
+        return SDARMoeForCausalLM(SDARMoeConfig(**routed, head_dim=16, norm_topk_prob=True))
+    if family == "mmada":  # its markers are the unknown token, since the tokenizer has no reserved tokens
+        ids = {**_IDS, "vocab_size": VOCABULARY + 16, "llm_vocab_size": VOCABULARY, "codebook_size": 16}
+        shape = {"d_model": 32, "n_layers": 2, "n_heads": 4, "mlp_hidden_size": 48, "init_std": 0.2}
+        markers = {"understand_token_id": UNKNOWN, "image_start_token_id": UNKNOWN, "image_end_token_id": UNKNOWN}
+        return MMadaModelLM(MMaDAConfig(**shape, **ids, **markers, mask_token_id=MASK))
+    form = (
+        {"attention_rule": "bidirectional"}
+        if "mdlm" in family
+        else {"attention_rule": "block_causal", "block_length": 4}
+    )
+    return A2DQwen3LMHeadModel(A2DQwen3Config(**usual, **form, head_dim=16, tie_word_embeddings=True))
 
 
 def write_checkpoint(family, folder):
@@ -51,6 +81,8 @@ def write_checkpoint(family, folder):
         model = SDARForCausalLM(SDARConfig(**sizes, **ids, num_key_value_heads=2, head_dim=16))
     elif family == "dream":
         model = DreamModel(DreamConfig(**sizes, **ids, num_key_value_heads=2, mask_token_id=MASK))
+    elif family in FURTHER:
+        model = _further_model(family)
     elif family == "converted":
         model = convert(write_causal(folder), block_length=4).model
     else:
@@ -62,7 +94,7 @@ def write_checkpoint(family, folder):
 def favour(model, token, amount):
     """Add to one token's logit everywhere, for example to make completions stop early."""
     head = model.get_output_embeddings()
-    plain, bias = head.forward, torch.zeros(VOCABULARY).index_fill(0, torch.tensor(token), amount)
+    plain, bias = head.forward, torch.zeros(head.out_features).index_fill(0, torch.tensor(token), amount)
     head.forward = lambda hidden: plain(hidden) + bias
     return model
 

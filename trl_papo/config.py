@@ -10,6 +10,7 @@ from trl import GRPOConfig
 from trl_papo.algorithms import ALGORITHMS, Algorithm, find_algorithm
 from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
+from trl_papo.models.images import ImageOptions
 from trl_papo.option import build, make_plain, option
 from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
 from trl_papo.training.checkpoint_options import CheckpointOptions
@@ -31,7 +32,7 @@ _OF_TRLS_LOSS = (
 
 
 @dataclass
-class PAPOConfig(DenoisingOptions, CheckpointOptions, GRPOConfig):
+class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     """Configuration of `PAPOTrainer`. `num_iterations` is the paper's μ, and `max_completion_length` the canvas.
 
     Four of TRL's defaults differ, so that the loss is Eq. 8 of the paper. With no accelerator, it trains on the CPU.

@@ -16,10 +16,13 @@ from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokeniz
 from trl_papo.bridge import setup
 from trl_papo.bridge.trackers import check_trackers
 from trl_papo.config import PAPOConfig, algorithm_of, process_weight
+from trl_papo.data.images import with_text_prompt
+from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens, family_of, load_tokenizer
 from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.hub import locate
+from trl_papo.models.images import ImagePrompts
 from trl_papo.models.loading import Checkpoint, keep_4bit_trainable
 from trl_papo.models.prompts import Prompt, prompt_format, tokenize_prompts
 from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
@@ -27,7 +30,7 @@ from trl_papo.runs.folder import RunFolder
 from trl_papo.sampling import SamplingConfig
 from trl_papo.tasks import TaskOptions, resolve_reward
 from trl_papo.tasks.registry import is_reward_model
-from trl_papo.training.prompts import check_prompts
+from trl_papo.training.prompts import check_prompts, undecoded
 from trl_papo.training.rewards import (
     RewardFunc,
     process_reward_indices,
@@ -86,6 +89,10 @@ class RunPlan:
     check_prompts: Callable[[Data, str], str | None]
     data_digest: str | None  # of the training prompts; None for a stream
     prompt_format: str
+    images: ImagePrompts
+
+    def prompt_ids(self, rows: Sequence[Row]) -> list[list[int]]:
+        return self.images.before(rows, self.tokenize([with_text_prompt(row)["prompt"] for row in rows]))
 
     def model(
         self,
@@ -160,7 +167,7 @@ def plan_run(
     if not isinstance(train_dataset, Dataset | IterableDataset):
         raise PapoError(f"train_dataset must be a Dataset or an IterableDataset, not {type(train_dataset).__name__}.")
     prompts = args.generation_batch_size // args.num_generations
-    first = list(islice(train_dataset, prompts))
+    first = list(islice(undecoded(train_dataset), prompts))
     if (rows := len(first)) < prompts:
         raise PapoError(
             f"train_dataset has {rows} rows, and one rollout cycle takes {prompts} prompts (generation_batch_size="
@@ -170,8 +177,14 @@ def plan_run(
         tokenize_prompts, tokenizer=tokenizer, family=family, special=special, template_kwargs=args.chat_template_kwargs
     )
     outgrown = len(tokenizer) > family.config.vocab_size
+    images = ImagePrompts(family, tokenizer, args, args.device)
     check = partial(
-        check_prompts, tokenize=tokenize, family=family, canvas=sampling.max_completion_length, tokenize_all=outgrown
+        check_prompts,
+        tokenize=tokenize,
+        family=family,
+        canvas=sampling.max_completion_length,
+        images=images,
+        tokenize_all=outgrown,
     )
     if any(map(reads_trajectory, rewards)) and "predictions" in (train_dataset.column_names or ()):
         raise PapoError("train_dataset has a column 'predictions', and a reward asks for each step's; rename it.")
@@ -180,5 +193,14 @@ def plan_run(
             check(dataset, "eval_dataset")
     digest = check(train_dataset, "train_dataset")
     return RunPlan(
-        checkpoint, family, tokenizer, special, sampling, tokenize, check, digest, prompt_format(first[0]["prompt"])
+        checkpoint,
+        family,
+        tokenizer,
+        special,
+        sampling,
+        tokenize,
+        check,
+        digest,
+        prompt_format(first[0]["prompt"]),
+        images,
     )

@@ -18,6 +18,7 @@ from trl_papo.bridge.grpo import STEP_TEXTS
 from trl_papo.bridge.passes import ManyPasses
 from trl_papo.bridge.resuming import CycleCheckpoints
 from trl_papo.config import PAPOConfig, algorithm_of, as_papo_config, cycle_plan, needs_old_log_probs, needs_reference
+from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
 from trl_papo.models.adapters import Model
 from trl_papo.models.prompts import Prompt
@@ -86,6 +87,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
                 list(callbacks or []),
                 optimizers,
             )
+        self.aux_loss_enabled = False  # a balancing loss would tie a token's loss to the other rows of its batch
         setup.check_models(self.model, self.accelerator, args)
         self._algorithm = algorithm_of(args)
         self._starting_weights = setup.add_reference(self, needs_reference(args))
@@ -100,7 +102,8 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             training_prompts=plan.data_digest,
             prompt_format=plan.prompt_format,
         )
-        self._tokenize, self._check_prompts, self._data_digest = plan.tokenize, plan.check_prompts, plan.data_digest
+        self._prompt_ids, self._images = plan.prompt_ids, plan.images
+        self._check_prompts, self._data_digest = plan.check_prompts, plan.data_digest
         self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
         self.add_callback(self._timer)
@@ -119,11 +122,11 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
     def _run_cycle(self, rows: list[Row], number: int) -> Cycle:
         """Prompts → trajectory → outcome rewards → `build_cycle`, which is Algorithm 1."""
         training, step, peers, timed = self.model.training, self.state.global_step, self._peers, self._timer.of
-        mode = "train" if training else "eval"
+        mode, rows = "train" if training else "eval", list(map(with_text_prompt, rows))
         plan = cycle_plan(self.args, self.reward_weights, training, key=(mode, step, number))
         with self._whole_weights():
             with timed("rollout"), peers.failing_together():
-                prompt_ids = self._tokenize([row["prompt"] for row in rows])
+                prompt_ids = self._prompt_ids(rows)
                 trajectory, sampler = self._roll_out(prompt_ids, plan.generator(peers.index, device=peers.device))
 
             rewards, kept = self._reward_and_log(rows, trajectory, self._scorer.step_texts(trajectory))
@@ -145,7 +148,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         if training:
             self._watch.see(findings.any_advantage, peers.is_main)
             totals = weighted_total(rewards, plan.reward_weights)
-            shown = ShownCycle(rows, trajectory, totals, findings, plan.group_size, self.processing_class)
+            shown = ShownCycle(rows, trajectory, totals, findings, plan.group_size, self.processing_class, self._images)
             self._recording.sample(step, shown)
         else:
             self._evaluated.append(rewards)

@@ -82,7 +82,7 @@ def test_tracerl_merges_steps_and_on_a_block_model_takes_one_step_of_every_block
     assert spelled(masked) == ["11111111", "00111111", "00001111", "00000011"] and prompt == 0
     assert spelled(scored) == ["11000000", "00110000", "00001000", "00000000"] and weights.max() == pytest.approx(1 / 3)
     # One token of the prompt shares the first block.
-    blocks = {"block_causal": True, "block_length": 3, "prompt": 4}
+    blocks = {"block_causal": True, "block_length": 3, "shared_with_prompt": 1}
     masked, scored, *_ = drawn("tracerl", [8], 3, order=[1, 0, 4, 2, 3, 5, 7, 6], **blocks)
     assert (spelled(masked), spelled(scored)) == (
         ["11111111", "10101011", "00100010"],

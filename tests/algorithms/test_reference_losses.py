@@ -36,7 +36,6 @@ def states_of(method, case):
         count,
         case.get("entropies"),
         trained=torch.tensor(True) if method.scores_padding or method.name == "justgrpo" else None,
-        prompt=settings.get("block_length", 1),
         block_length=settings.get("block_length", 1),
         block_causal=case["method"] == "tracerl_block",
     )

@@ -45,10 +45,7 @@ def test_an_update_starts_on_policy_and_does_not_depend_on_the_micro_batch(check
     settings |= {"states_per_update": 2} if algorithm in ("d2", "agrpo") else {}
     whole = make_trainer(early(checkpoint), tmp_path / "a", per_device_train_batch_size=8, **settings)
     whole.model.train()
-    start, cycle = (
-        trained_weights(whole.model),
-        whole._prepare_inputs([row for row in prompts(2) for _ in range(4)])["cycle"],
-    )
+    cycle = whole._prepare_inputs([row for row in prompts(2) for _ in range(4)])["cycle"]
     current, _ = cycle.policy.log_probs(cycle.states)
     for frozen in (cycle.old_log_probs, cycle.reference_log_probs):
         torch.testing.assert_close(current, current if frozen is None else frozen, atol=2e-5, rtol=0)
@@ -58,15 +55,10 @@ def test_an_update_starts_on_policy_and_does_not_depend_on_the_micro_batch(check
         whole.current_gradient_accumulation_steps = 8 // size
         for index in range(8 // size):
             whole.compute_loss(whole.model, cycle.micro_batch(index, size)).backward()
-        return {name: weight.grad.clone() for name, weight in whole.model.named_parameters()}
+        return {name: weight.grad.clone() for name, weight in whole.model.named_parameters() if weight.grad is not None}
 
     once = gradient(8)
-    assert (
-        largest_difference(once, gradient(4))
-        < 1e-5
-        < 1e-3
-        < largest_difference(once, {n: 0 * w for n, w in start.items()})
-    )
+    assert largest_difference(once, gradient(4)) < 1e-5 < 1e-3 < largest_difference(once, dict.fromkeys(once, 0))
 
 
 @pytest.mark.parametrize("loss_type", ["grpo", "dapo"])

@@ -11,7 +11,7 @@ from transformers import GPT2Config
 from tests.models.test_families import edited
 from tests.rows import rows_of, write_rows
 from tests.shared import ROOT, SHARED, needs_shared
-from tests.tiny import END_OF_TEXT, END_OF_TURN
+from tests.tiny import END_OF_TEXT, END_OF_TURN, FURTHER
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main
 from trl_papo.cli.parsing import parse_settings
@@ -71,6 +71,7 @@ def test_a_recipe_has_the_papers_settings(recipe):
     assert get_task(TaskOptions(task=settings["task"])).rewards()
 
 
+@pytest.mark.every_family
 def test_a_task_is_evaluated_on_its_validation_slice(checkpoint, gsm8k, tmp_path):
     flags = f"train --task gsm8k {SMALL} --validation_size 2 --eval_strategy steps --eval_steps 2"
     assert run(flags, model_name_or_path=checkpoint, dataset_name=gsm8k, output_dir=tmp_path) == 0
@@ -191,3 +192,8 @@ def test_a_stored_run_that_trained_on_repeats_of_its_validation_rows_resumes(lla
         assert run(flags, **paths) == 0
     assert run(f"{flags} --max_steps 3", **paths) == 0
     assert "resumes as it began" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("family", FURTHER)
+def test_sft_teaches_the_further_families(checkpoints, tmp_path, family):
+    test_sft_teaches_a_response_and_where_it_stops(checkpoints[family], tmp_path, chat=True)

@@ -20,11 +20,11 @@ _EVERYWHERE = (
 # The beginnings of the names of the cases that each mode runs. DDP and ZeRO-3 leave out what they have no part in.
 MODES = {
     "one": ("",),
-    "ddp": (*_EVERYWHERE, "update/dapo", "update/summed", "sigterm"),
+    "ddp": (*_EVERYWHERE, "update/dapo", "update/summed", "update/experts", "sigterm"),
     "zero2": ("",),
     "zero3": (
         *_EVERYWHERE,
-        *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled")),
+        *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled", "experts")),
         *(f"resume/{name}" for name in ("sync", "summed", "coupled")),
     ),
 }
@@ -68,7 +68,7 @@ class Outcomes:
             return file.read_text()
 
     def _write_models(self):
-        models = {family: str(write_checkpoint(family, self.folder / family)) for family in FAMILIES}
+        models = {family: str(write_checkpoint(family, self.folder / family)) for family in (*FAMILIES, "llada2")}
         return json.dumps(models | {"adapter": write_adapter(models["llada"], self.folder / "adapter")})
 
     def _launch(self, mode):

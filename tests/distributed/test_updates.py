@@ -1,4 +1,5 @@
 import pytest
+import torch
 
 from tests.distributed.outcomes import modes_of
 from tests.distributed.updates import CASES, whole_weights
@@ -61,3 +62,15 @@ def test_zero3_is_tested_on_weights_that_are_really_split(outcomes, case):
 @each_mode
 def test_every_row_counts_once_in_an_evaluation(outcomes, mode):
     assert outcomes(mode, "uneven_evaluation") == pytest.approx([31 / 5] * 2)
+
+
+@each_mode
+def test_processes_that_call_different_experts_are_tested(outcomes, mode):
+    first, second = (result["routed"] for result in outcomes(mode, "update/experts"))
+    assert any(own != other for own, other in zip(first, second, strict=True))
+
+
+def test_deepspeed_in_bf16_leaves_the_routers_bias_as_it_was(outcomes):
+    result, start = outcomes("zero2", "bf16")[0], next(load_model(outcomes.models["llada2"]).buffers())
+    assert torch.equal(result["router_bias"], start) and not torch.equal(start, start.bfloat16().float())
+    assert torch.equal(next(load_model(result["experts"], dtype="bfloat16").buffers()), start)

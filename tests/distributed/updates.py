@@ -70,6 +70,7 @@ CASES = {
     "sapo": {**LORA, "algorithm": "sapo"},
     "summed_states": {**LORA, **EARLY, "algorithm": "justgrpo", "partitioned": True, "max_completion_length": 8},
     "coupled_states": {**LORA, **EARLY, "algorithm": "coupled_grpo", "partitioned": True},
+    "experts": {"family": "llada2", "partitioned": True, "max_completion_length": 4},
     "reward_model": {**LORA, **EARLY, "reward_model": True},
     "sync_ref_model": {"sync_ref_model": True, "ref_model_sync_steps": 1},
     "evaluation": {**LORA, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True},
@@ -113,6 +114,20 @@ def _reward_model(tokenizer_folder):
     return BertForSequenceClassification(config).eval()
 
 
+def _watch_routing(model):
+    """Fills a list with the experts that each pass of an update calls."""
+    routed = []
+
+    def note(_, inputs):
+        if torch.is_grad_enabled():
+            routed.append(set(inputs[1].flatten().tolist()))
+
+    for name, module in model.named_modules():
+        if name.endswith(".experts"):
+            module.register_forward_pre_hook(note)
+    return routed
+
+
 def run(name, models, folder):
     settings = {
         "rollout_mixin": f"{__name__}.FixedRollouts",
@@ -145,9 +160,11 @@ def run(name, models, folder):
             # By default ZeRO-3 keeps a weight as small as these whole on every process.
             plugin.deepspeed_config["zero_optimization"]["stage3_param_persistence_threshold"] = 0
         start = whole_weights(trainer.model)
+        routed = _watch_routing(trainer.model)
         trainer.train()
     trainer.save_model()
     return {
+        "routed": routed,
         "start": start,
         "end": whole_weights(trainer.model),
         "log": {key: logged(trainer, key) for key in ("reward", "process_reward", "kl", "grad_norm", "eval_reward")},
@@ -191,4 +208,12 @@ def bf16(models, folder):
 
     trainer._get_per_token_logps_and_entropies = recording
     trainer.train()
-    return {"log_ratios": gaps, "dtypes": {str(weight.dtype) for weight in trainer.model.parameters()}}
+    experts = make_trainer(models["llada2"], folder / "experts", bf16=True, max_steps=1)
+    experts.train()
+    experts.save_model()
+    return {
+        "log_ratios": gaps,
+        "dtypes": {str(weight.dtype) for weight in trainer.model.parameters()},
+        "experts": folder / "experts",
+        "router_bias": next(experts.model.buffers()),
+    }

@@ -29,6 +29,7 @@ def drawn(llada, tokens, **size):
     return console.file.getvalue().splitlines()
 
 
+@pytest.mark.every_family
 def test_a_pipe_gets_only_the_completion_for_an_argument_or_standard_input(checkpoint, monkeypatch, capsys):
     tokenizer = load_tokenizer(checkpoint)
     ids = tokenizer(["user\nhello<eot>assistant\n"]).input_ids

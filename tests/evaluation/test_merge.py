@@ -12,6 +12,7 @@ from trl_papo.models import load_tokenizer, special_tokens
 IDS = torch.tensor([[5, 9, 2, 11, 30, 7, 1, 3, 8, 20]])
 
 
+@pytest.mark.every_family
 def test_the_merged_model_gives_the_adapters_logits_without_its_base(checkpoint, tmp_path):
     base = shutil.copytree(checkpoint, tmp_path / "base")
     (base / "modeling_own.py").write_text("raise SystemExit('never run')")

@@ -74,6 +74,7 @@ def test_targets_that_match_nothing_warn_and_none_matching_is_an_error(llada, tm
         make_trainer(llada, tmp_path, peft_config=LoraConfig(target_modules=["o_proj"]))
 
 
+@pytest.mark.every_family
 def test_our_adapter_has_the_familys_names_and_loads_to_the_same_logits(checkpoint, tmp_path):
     trainer = make_trainer(checkpoint, tmp_path, peft_config=LoraConfig(task_type="CAUSAL_LM"))
     trainer.train()

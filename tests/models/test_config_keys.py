@@ -8,7 +8,7 @@ import torch
 
 from tests.models.test_families import IDS, edited
 from tests.shared import SHARED, needs_shared
-from tests.tiny import make_trainer
+from tests.tiny import FURTHER, make_trainer
 from trl_papo import load_model
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of
@@ -21,12 +21,15 @@ PUBLISHED = {
     "Dream": ("Dream", 7.62),
     "Fast-dLLM": ("Fast-dLLM v2", 7.62),
     "LLaDA-8B": ("LLaDA", 8.02),
-    "LLaDA-MoE": "mixture of experts",
+    "LLaDA-MoE-7B": ("LLaDA-MoE", 7.36),
+    "LLaDA-MoE-v2": "no output to check against",
     "LLaDA-V": "LLaDA-V",
-    "LLaDA2": "mixture of experts",
+    "LLaDA2.0-flash": ("LLaDA2", 102.89),
+    "LLaDA2.0-mini-dFactory": "stacked under other names",
+    "LLaDA2": ("LLaDA2", 16.26),
     "Nemotron": "strictly causal",
     "SDAR-1.7B": ("SDAR", 2.03),
-    "SDAR-30B": "mixture of experts",
+    "SDAR-30B": ("SDAR-MoE", 30.53),
     "SDAR-4B": ("SDAR", 4.41),
     "SDAR-8B": ("SDAR", 8.19),
 }
@@ -36,7 +39,7 @@ PUBLISHED = {
 @pytest.mark.parametrize("name", sorted(path.stem for path in SHARED.glob("configs/*.json")))
 def test_a_published_config_builds_its_model_in_silence_or_is_refused_with_the_reason(name, tmp_path):
     shutil.copy(SHARED / f"configs/{name}.json", tmp_path / "config.json")
-    (expected,) = (value for start, value in PUBLISHED.items() if name.startswith(start))
+    expected = next(value for start, value in PUBLISHED.items() if name.startswith(start))
     if isinstance(expected, str):
         with pytest.raises(PapoError, match=expected):
             Checkpoint.open(tmp_path)
@@ -75,6 +78,13 @@ def test_both_spellings_of_the_rotary_base_are_honoured(checkpoints, family, tmp
         ("dream", {"final_logit_softcapping": 30.0}, "final_logit_softcapping"),
         ("llada", {"num_experts": 64}, "mixture of experts"),
         ("llada", {"codebook_size": 8192}, "MMaDA"),
+        ("mmada", {"vocab_size": 134548}, "Lumina-DiMOO"),
+        ("llada", {"architectures": ["LLaDAForMultiModalGeneration"]}, "Lumina-DiMOO"),
+        ("llada2", {"expert_capacity": 48}, "LLaDA2.2"),
+        ("llada_moe", {"moe_layer_freq": [0, 1]}, "moe_layer_freq"),
+        ("llada_moe", {"shared_expert_intermediate_size": 8}, "shared_expert"),
+        ("sdar_moe", {"mlp_only_layers": [0]}, "mlp_only_layers"),
+        ("a2d_mdlm", {"attention_rule": None}, "the mdlm or the bd3lm form"),
         ("llada", {"clip_qkv": 8.0}, "clip_qkv"),
     ],
 )
@@ -83,7 +93,7 @@ def test_another_model_under_the_same_type_is_refused(checkpoints, family, keys,
         family_of(load_model(edited(checkpoints[family], tmp_path, **keys)).config).block_length(None, 8)
 
 
-@pytest.mark.parametrize("family", ["llada", "sdar", "dream", "converted"])
+@pytest.mark.parametrize("family", ["llada", "sdar", "dream", "converted", *FURTHER])
 def test_an_unknown_key_is_named_and_our_own_saves_have_none(checkpoints, family, tmp_path):
     with pytest.warns(UserWarning, match="'residual_scale': 0.2.*does not apply"):
         load_model(edited(checkpoints[family], tmp_path / "odd", residual_scale=0.2))

@@ -24,7 +24,17 @@ from trl_papo.models import SpecialTokens, family_of, load_tokenizer, special_to
 from trl_papo.models.frame import left_pad
 from trl_papo.models.policy import Policy, States
 
-DECODERS = ["llada", "sdar", "dream"]
+DECODERS = [
+    "llada",
+    "sdar",
+    "dream",
+    "llada2-moe",
+    "llada-moe",
+    "sdar-moe",
+    "a2d-qwen3-mdlm",
+    "a2d-qwen3-bd3lm",
+    "mmada",
+]
 IDS = torch.tensor([[5, 9, 2, MASK, 7, MASK, MASK, 1, 4]])
 
 
@@ -42,7 +52,7 @@ def test_logits_equal_the_familys_own_alone_and_beside_padding(family, attention
     folder = SHARED / "checkpoints" / family
     model, expected = load_model(folder, attn_implementation=attention), load_file(folder / "expected.safetensors")
     torch.testing.assert_close(model(expected["input_ids"]).logits, expected["logits"], atol=1e-4, rtol=0)
-    ids, mask = left_pad([expected["input_ids"][0].tolist(), [1] * 27], 254, "cpu")
+    ids, mask = left_pad([expected["input_ids"][0].tolist(), [1] * (expected["input_ids"].shape[1] + 3)], 254, "cpu")
     torch.testing.assert_close(model(ids, mask.long()).logits[0, 3:], expected["logits"][0], atol=1e-4, rtol=0)
     assert special_tokens(model) == SpecialTokens(mask=255, stops=(254, 253), pad=254)
 
@@ -57,7 +67,7 @@ def test_existing_loading_lines_give_our_model_and_ask_nothing(family, auto, mon
     for options in ({"trust_remote_code": True}, {}):
         logits = auto.from_pretrained(folder, **options)(expected["input_ids"]).logits
         torch.testing.assert_close(logits, expected["logits"], atol=1e-4, rtol=0)
-        assert AutoTokenizer.from_pretrained(folder, **options).eos_token_id == 254
+        assert AutoTokenizer.from_pretrained(folder, **options).eos_token_id in (253, 254)
 
 
 @needs_shared
@@ -67,12 +77,18 @@ def test_saving_writes_the_published_layout(family, tmp_path):
     load_model(folder).save_pretrained(tmp_path)
     torch.testing.assert_close(*(load_file(path / "model.safetensors") for path in (tmp_path, folder)), atol=0, rtol=0)
     saved, published = (json.loads((path / "config.json").read_text()) for path in (tmp_path, folder))
-    unsaved = ("transformers_version", "attn_implementation", "use_cache")
+    unsaved = (
+        "transformers_version",
+        *["architectures", "tie_word_embeddings"] * (family in ("llada-moe", "mmada")),
+        "attn_implementation",
+        "use_cache",
+    )
     assert {key: saved.get(key) for key in published if key not in unsaved} == {
         key: value for key, value in published.items() if key not in unsaved
     }
 
 
+@pytest.mark.every_family
 def test_saving_and_loading_changes_no_logit_or_special_token_even_without_the_tokenizer(checkpoint, tmp_path):
     model = load_model(checkpoint)
     model.save_pretrained(tmp_path, max_shard_size="20KB")
@@ -154,7 +170,7 @@ def test_sdars_block_length_comes_from_its_config_or_its_name_and_another_one_wa
     ("changes", "message"),
     [
         ({"model_type": "diffusion_gemma"}, "no mask token"),
-        ({"model_type": "llada2_moe"}, "mixture of experts"),
+        ({"model_type": "a2d-llama"}, "only a2d-qwen3"),
         ({"model_type": "novel"}, "needs hub code"),
         ({"alibi": True}, "alibi=True"),
         ({"n_layers": 3}, "lacks 9 weights"),

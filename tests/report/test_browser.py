@@ -5,8 +5,10 @@ import json
 import shutil
 
 import pytest
+from PIL import Image
 
 from tests.report.runs import record, rollout, sample, write_results, write_state
+from trl_papo.data.pictures import thumbnail
 from trl_papo.report import write_report
 from trl_papo.runs.records import RunRecorder
 from trl_papo.runs.samples import GroupSample
@@ -184,3 +186,14 @@ def test_only_differences_that_matter_are_listed(show, tmp_path):
     sft = record(tmp_path / "sft", both | {"max_length": 9})
     page = show(sft, record(tmp_path / "rl", both | own | {"algorithm": "papo", "beta": 0.1}))
     assert texts(page, "#differences td:first-child") == ["algorithm", "learning_rate", "lora_r"]
+
+
+def test_the_viewer_shows_a_prompts_picture(show, tmp_path):
+    recorder = RunRecorder(tmp_path / "run")
+    recorder.start({}, 0)
+    groups = [GroupSample("What?", [rollout()], thumbnail(Image.new("RGB", (900, 450)))), GroupSample("", [rollout()])]
+    recorder.add_sample(dataclasses.replace(sample(0), groups=groups))
+    page = show(tmp_path / "run")
+    assert page.evaluate("document.getElementById('picture').naturalWidth") == 256
+    page.select_option("#pick-prompt", "1")
+    assert page.locator("#picture").is_hidden()

@@ -60,12 +60,21 @@ def fed(monkeypatch):
     [
         ("llada", SamplingConfig(max_completion_length=32, block_length=8, diffusion_steps=16)),
         ("sdar", SamplingConfig(max_completion_length=16)),
+        ("sdar-moe", SamplingConfig(max_completion_length=16)),
+        ("llada2-moe", SamplingConfig(max_completion_length=40)),
+        ("llada2-moe", SamplingConfig(max_completion_length=40, confidence_threshold=0.7)),
+        ("a2d-qwen3-bd3lm", SamplingConfig(max_completion_length=64, diffusion_steps=32)),
+        *(
+            (name, SamplingConfig(max_completion_length=32, block_length=8, diffusion_steps=16))
+            for name in ("llada-moe", "a2d-qwen3-mdlm", "mmada")
+        ),
     ],
 )
 def test_greedy_completions_equal_the_familys_own_alone_and_in_a_ragged_batch(family, config):
     folder = SHARED / "checkpoints" / family
     model, expected = load_model(folder), load_file(folder / "expected.safetensors")
-    prompts, wanted = ([expected[f"{kind}_{i}"].tolist() for i in range(3)] for kind in ("prompt", "completion"))
+    kinds = "prompt", "threshold_completion" if config.confidence_threshold else "completion"
+    prompts, wanted = ([expected[f"{kind}_{i}"].tolist() for i in range(3)] for kind in kinds)
     assert generate(model, prompts, config).completion_ids == wanted
     assert [generate(model, [prompt], config).completion_ids[0] for prompt in prompts] == wanted
 
@@ -222,7 +231,9 @@ def draw(logits, count=20000, filtered_confidence=False, **settings):
     uniform[:2] = torch.tensor([[0.0], [1 - 2**-24]])
     logits = torch.tensor(logits).log().repeat(count, 1)
     config = SamplingConfig(**settings)
-    return predict_tokens(logits, uniform, config=config, mask_id=0, filtered_confidence=filtered_confidence)
+    return predict_tokens(
+        logits, uniform, config=config, barred=torch.tensor([0]), filtered_confidence=filtered_confidence
+    )
 
 
 @pytest.mark.parametrize(

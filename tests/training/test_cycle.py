@@ -7,7 +7,7 @@ import torch
 
 from trl_papo import SamplingConfig
 from trl_papo.algorithms import ALGORITHMS
-from trl_papo.models import SpecialTokens
+from trl_papo.models import Family, SpecialTokens
 from trl_papo.sampling import Trajectory
 from trl_papo.training import cycle as cycles
 from trl_papo.training.batches import Cycle
@@ -47,7 +47,7 @@ def build(**frozen):
 
     scorer = PredictionScorer([{"prompt": "p"}] * 3, trajectory, outcomes, score, None, plan, alone)
     sampler = SimpleNamespace(config=SamplingConfig(diffusion_steps=2), policy=None, block_length=2)
-    sampler.family = SimpleNamespace(block_causal=False)
+    sampler.family = Family(None)
     return *cycles.build_cycle(trajectory, sampler, outcomes, scorer, plan, alone, **frozen), calls
 
 

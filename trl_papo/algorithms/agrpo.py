@@ -31,7 +31,7 @@ class AGRPO(Algorithm):
     scores_padding = True  # a step's action is all that it committed
 
     def policy(self, sampler: Sampler) -> Policy:
-        support = partial(drawable, config=sampler.config, mask_id=sampler.special.mask)
+        support = partial(drawable, config=sampler.config, barred=sampler.policy.barred)
         return replace(super().policy(sampler), support=support)
 
     def states(self, rollouts: Rollouts) -> States:

@@ -29,6 +29,7 @@ class Rollouts:
     per_update: int = 1  # K
     block_length: int = 1
     block_causal: bool = False
+    shared_with_prompt: Tensor | int = 0  # (rows, 1): the prompt's tokens in the canvas's first block
     group_size: int = 1
     first_row: int = 0  # in the batch of all processes
     group_generator: Callable[[int], torch.Generator] = lambda _: torch.Generator()  # a new one, by the group's number
@@ -47,8 +48,8 @@ class Rollouts:
     @property
     def blocks(self) -> Tensor:
         """The number of each canvas position's block, from 0: (rows, canvas)."""
-        shared = self.trajectory.prompt_mask.sum(dim=1, keepdim=True) % self.block_length * self.block_causal
-        return (shared + torch.arange(self.trained.shape[1], device=shared.device)) // self.block_length
+        positions = torch.arange(self.trained.shape[1], device=self.trained.device).expand_as(self.trained)
+        return (self.shared_with_prompt + positions) // self.block_length
 
     def uniform(self, columns: int) -> Tensor:
         """Fresh noise for every state: (rows · μ · K, columns)."""

@@ -24,7 +24,7 @@ _REASONS = {
     "a canvas is filled in at once, so there is no point at which a tool could be called": [
         "max_tool_calling_iterations"
     ],
-    "no supported family is a mixture of experts": ["router_aux_loss_coef"],
+    "no balancing loss is computed, since it would tie each token to the rest of its batch": ["router_aux_loss_coef"],
     "Liger's kernels patch causal models only": ["use_liger_kernel", "liger_kernel_config"],
     "only DDP and DeepSpeed ZeRO are supported": ["fsdp", "fsdp_config", "parallelism_config"],
     "processes take different numbers of steps, so ZeRO-3 must gather the weights for rollouts": [

@@ -4,7 +4,6 @@ import sys
 from dataclasses import dataclass
 from functools import partial
 
-import torch
 from rich.console import Console
 from rich.live import Live
 
@@ -15,9 +14,10 @@ from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.options import DeviceOptions
 from trl_papo.grading.replies import marked_answer
 from trl_papo.models.hub import locate
+from trl_papo.models.images import ImagePrompts
 from trl_papo.models.prompts import prefilled_ids
 from trl_papo.option import build, option
-from trl_papo.runs.memory import RunMemory
+from trl_papo.runs.memory import HOW_FED, RunMemory
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import TaskOptions
 from trl_papo.tasks.prompts import shaped
@@ -29,6 +29,7 @@ class GenerateOptions(DeviceOptions):
     prompt: str | None = option(None, "The user's message. Unset: standard input.")
     system_prompt: str | None = option(None, "A system message to put before it. Unset: the run's, if it had one.")
     prefill: str = option("", "The reply's first characters.")
+    image: str | None = option(None, "For MMaDA: the path of a picture that the prompt asks about.")
     as_chat: bool | None = option(None, "Put the prompt in the chat template. Unset: unless training fed plain text.")
 
 
@@ -56,21 +57,18 @@ def main(argv: list[str]) -> None:
     memory = RunMemory.of(locate(build(GenerateOptions, settings).model_name_or_path))
     if memory.settings.get("prompt_format") == "text":
         settings = {"as_chat": False} | settings
-    settings = memory.pick("system_prompt", "mask_token_id") | settings
+    settings = memory.pick("system_prompt", *HOW_FED) | settings
     options, config = build(GenerateOptions, settings), build(DecodingConfig, settings)
     prompt = shaped(_prompt(options), build(TaskOptions, settings), chat_by_default=True)
     checkpoint = options.open()
     family, tokenizer = checkpoint.family, checkpoint.tokenizer()
     special = checkpoint.special_tokens(tokenizer, config.mask_token_id)
     length = config.sampling(family).max_completion_length
-    ids = prefilled_ids(
-        [prompt], options.prefill, tokenizer, family, special, memory.settings.get("chat_template_kwargs")
-    )
+    ids = prefilled_ids([prompt], options.prefill, tokenizer, family, special, settings.get("chat_template_kwargs"))
+    ids = ImagePrompts(family, tokenizer, options, options.device).before([{"image": options.image}], ids, "the input")
     check_prompt_length(len(ids[0]), family, length, "The prompt")
 
-    model = options.load(
-        checkpoint, torch.device("cpu" if options.on_cpu else torch.accelerator.current_accelerator() or "cpu")
-    )
+    model = options.load(checkpoint, options.device)
     answer = partial(decode, model, tokenizer, family, ids, config, marked_answer)
     console = Console(force_terminal=sys.stdout.isatty())
     if console.is_terminal and not console.is_dumb_terminal:

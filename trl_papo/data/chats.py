@@ -2,6 +2,7 @@
 
 import re
 
+from trl_papo.data.images import text_of
 from trl_papo.data.record import structured
 
 Messages = list[dict[str, str]]
@@ -39,8 +40,7 @@ def _message(given: dict[str, object]) -> dict[str, str]:
         role, content = _SPEAKERS.get(str(given.get("from")).strip().lower()), given.get("value")
         if role is None:
             raise ValueError(f"the speaker {given.get('from')!r} is none of {', '.join(_SPEAKERS)}")
-    if isinstance(content, list) and all(isinstance(part, dict) and part.get("type") == "text" for part in content):
-        content = "".join(str(part.get("text") or "") for part in content)
+    content = text_of(content)
     if not isinstance(role, str) or not isinstance(content, str):
         raise ValueError(_FORM)
     return {"role": role, "content": content}

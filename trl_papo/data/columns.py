@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 from trl_papo.data.record import Record, excerpt, structured, trim
@@ -54,7 +55,7 @@ def rename_columns(records: list[Record], columns: Mapping[str, str], source: st
             f"Its columns are {excerpt(known)}.{did_you_mean(theirs, known)}"
         )
     return [
-        Record({new: record.values[old] for old, new in plans[tuple(record.values)].items()}, record.where)
+        replace(record, values={new: record.values[old] for old, new in plans[tuple(record.values)].items()})
         for record in records
     ]
 
@@ -73,7 +74,7 @@ def _with_inner_values(record: Record, paths: Iterable[str]) -> Record:
         except (LookupError, ValueError):
             continue
         found[path] = value
-    return Record(record.values | found, record.where)
+    return replace(record, values=record.values | found)
 
 
 @lru_cache(maxsize=1024)  # the same few names come up in every row

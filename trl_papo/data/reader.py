@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Collection, Mapping
-from itertools import chain
 from pathlib import Path
 
 from trl_papo.data.columns import rename_columns
@@ -29,8 +28,10 @@ def read_rows(
     With `header`, a .txt file that starts with none of those names is one prompt a line.
     """
     name = os.path.expanduser(path)
-    outcomes = chain.from_iterable(
-        file_records(file, encoding, config, header) for file in files_of(name, config, split)
+    outcomes = (
+        Record(each.values, each.where, os.path.dirname(file)) if isinstance(each, Record) else each
+        for file in files_of(name, config, split)
+        for each in file_records(file, encoding, config, header)
     )
     records = [record for _, record in readable(outcomes, "any" if skip_unreadable else "none")]
     if not records:

@@ -25,6 +25,7 @@ class Record:
 
     values: Row
     where: str
+    folder: str = ""  # of its file, from which the paths of its images count
 
 
 def checked_record(values: Row, where: str) -> Record:

@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeVar
 
-from trl_papo.data.record import Record
+from trl_papo.data.images import image_keys
+from trl_papo.data.record import Record, Row
 from trl_papo.errors import PapoError
 
 Split = Literal["train", "validation", "test"]
@@ -51,6 +52,10 @@ def hold_out(rows: Sequence[T], size: int | None = None, key: Callable[[T], obje
     held = sorted(sorted(sorted(problems.values()), key=lambda _: draw())[:count])
     held_keys = {keys[index] for index in held}
     return [row for row, own in zip(rows, keys, strict=True) if own not in held_keys], [rows[index] for index in held]
+
+
+def row_key(row: Row) -> object:
+    return problem_key(row["prompt"]), image_keys(row)
 
 
 def problem_key(prompt: object) -> str:

@@ -53,9 +53,7 @@ class DiffusionLM(TemplateLM):
         checkpoint = options.open()
         self.family, self.tokenizer = checkpoint.family, checkpoint.tokenizer()
         self.special = checkpoint.special_tokens(self.tokenizer, self.decoding.mask_token_id)
-        self._device = torch.device(
-            "cpu" if options.on_cpu else device or torch.accelerator.current_accelerator() or "cpu"
-        )
+        self._device = torch.device("cpu" if options.on_cpu else device or options.device)
         self.model = options.load(checkpoint, self._device)
 
     @property

@@ -33,7 +33,9 @@ def log_likelihood(
     """The estimate, and whether each whole span is the model's one-shot prediction of it."""
     if not continuation:
         return 0.0, True
-    places = len(context) + torch.arange(len(continuation))
+    places = policy.family.shared_with_prompt(torch.tensor(len(context)), policy.block_length) + torch.arange(
+        len(continuation)
+    )
     spans = places // policy.block_length if policy.family.block_causal else torch.zeros_like(places)
     masked = torch.ones(1, len(spans), dtype=torch.bool)
     weights = masked.float()
@@ -52,7 +54,8 @@ def _score(
     """Each masked token's log-probability, and whether it is the most probable: (rows, tokens), on the CPU."""
     device, pad = policy.model.device, torch.nn.functional.pad
     # The rest of the last block is masked, as it is when the model writes.
-    tail = -(len(context) + len(continuation)) % policy.block_length if policy.family.block_causal else 0
+    shared = int(policy.family.shared_with_prompt(torch.tensor(len(context)), policy.block_length))
+    tail = -(shared + len(continuation)) % policy.block_length if policy.family.block_causal else 0
     prompts = torch.tensor(context, device=device).expand(len(masked), -1)
     targets = torch.tensor([*continuation, *[policy.mask_id] * tail], device=device).expand(len(masked), -1)
     read = pad(masked.to(device), (0, tail))

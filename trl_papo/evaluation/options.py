@@ -1,5 +1,6 @@
 """The settings that name a model, and those of an evaluation."""
 
+import os
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any
@@ -10,6 +11,7 @@ from transformers import BitsAndBytesConfig
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
 from trl_papo.models.hub import locate
+from trl_papo.models.images import ImageOptions
 from trl_papo.models.loading import Checkpoint
 from trl_papo.option import option
 from trl_papo.runs.folder import RunFolder
@@ -38,7 +40,7 @@ class LoadOptions:
 
 
 @dataclass(kw_only=True)
-class DeviceOptions(LoadOptions):
+class DeviceOptions(ImageOptions, LoadOptions):
     use_cpu: bool = option(False, "Run on the CPU, even if the machine has a GPU.")
     load_in_4bit: bool = option(False, "Load the base model in 4 bits (NF4), as training does with this setting.")
 
@@ -61,6 +63,12 @@ class DeviceOptions(LoadOptions):
     def on_cpu(self) -> bool:
         refuse_idle_gpu(self.use_cpu)
         return self.use_cpu or not has_accelerator()
+
+    @property
+    def device(self) -> torch.device:
+        """This process's."""
+        kind = None if self.on_cpu else torch.accelerator.current_accelerator()
+        return torch.device("cpu") if kind is None else torch.device(kind.type, int(os.environ.get("LOCAL_RANK", 0)))
 
 
 @dataclass(kw_only=True)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict, replace
 
+from trl_papo.errors import PapoError
 from trl_papo.evaluation.candidates import find_candidates, results_folder, starting_model
 from trl_papo.evaluation.decoding import DecodingConfig
 from trl_papo.evaluation.options import EvalOptions
@@ -11,6 +12,7 @@ from trl_papo.evaluation.rewards import named_rewards
 from trl_papo.evaluation.scoring import Scoring
 from trl_papo.evaluation.splits import Examples, Splits
 from trl_papo.models.hub import locate
+from trl_papo.models.images import ImagePrompts
 from trl_papo.models.prompts import prefilled_ids, say_if_plain
 from trl_papo.option import Settings
 from trl_papo.sampling.sampler import check_prompt_length
@@ -45,6 +47,8 @@ class EvalPlan:
         self.settings = self._settings()
 
         task.check_ready()
+        task.keeps_images = self.checkpoint.family.takes_images
+        self.images = ImagePrompts(self.checkpoint.family, self.tokenizer, options, options.device)
         splits = Splits(task, recalled, self.tokenizer)
         rows = splits.test()
         self.test, self.validation = self._examples("test", rows) if rows else None, None
@@ -75,8 +79,12 @@ class EvalPlan:
         rows, family = rows[: self.options.limit], self.checkpoint.family
         prompts, template = [self.task.prompt(row) for row in rows], self.options.chat_template_kwargs
         ids = prefilled_ids(prompts, self.prefill, self.tokenizer, family, self.special, template)
-        for number, prompt in enumerate(ids, start=1):
-            check_prompt_length(len(prompt), family, max(self.configs), f"The prompt of {split} row {number}")
+        for number, (row, prompt) in enumerate(zip(rows, ids, strict=True), start=1):
+            try:
+                length = self.images.checked_length(row) + len(prompt)
+            except PapoError as error:
+                raise PapoError(f"Row {number} of the {split} rows: {error}") from error
+            check_prompt_length(length, family, max(self.configs), f"The prompt of {split} row {number}")
         for reward in self.scoring.rewards.functions:
             check_columns(reward, {"prompt": None} | rows[0])
         if self.recalled.memory.settings.get("prompt_format") != "text":
@@ -110,5 +118,6 @@ class EvalPlan:
         empty = {"completion": "", "predictions": [""], "completion_length": 0, "forward_passes": 0}
         empty["completion_ids"] = [self.special.end_of_text]
         self.scoring.summary(examples.rows[:1], [empty])
-        shown = "".join(f"\n  | {line}" for line in self.tokenizer.decode(examples.prompt_ids[0]).split("\n"))
+        (ids,) = self.images.before(examples.rows[:1], examples.prompt_ids[:1])
+        shown = "".join(f"\n  | {line}" for line in self.images.shown(ids).split("\n"))
         return f"The first prompt, as the model reads it:{shown}\nThe checks passed. No weights were loaded."

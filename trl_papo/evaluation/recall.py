@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from trl_papo.dotted import anchored, search_also
 from trl_papo.errors import PapoError
 from trl_papo.option import Settings, build
-from trl_papo.runs.memory import RunMemory
+from trl_papo.runs.memory import HOW_FED, RunMemory
 from trl_papo.tasks import TASK_NAMES, TaskOptions
 
 _WORDING = ("prompt_template", "system_prompt", "as_chat")
@@ -35,7 +35,7 @@ class Recalled:
 
 def recall(flags: Settings, memory: RunMemory) -> Recalled:
     """Flags that name another task take nothing of the run's but how its model is fed."""
-    taken, trained_on = memory.pick("mask_token_id", "chat_template_kwargs"), None
+    taken, trained_on = memory.pick(*HOW_FED), None
     task, named = memory.config.get("task"), flags.get("task")
     if folder := memory.settings.get("working_directory"):
         search_also(folder)

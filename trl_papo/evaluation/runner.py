@@ -121,7 +121,7 @@ class Evaluation:
                 model,
                 plan.tokenizer,
                 plan.checkpoint.family,
-                examples.prompt_ids[batch],
+                plan.images.before(examples.rows[batch], examples.prompt_ids[batch]),
                 replace(config, seed=config.seed * 1_000_003 + start),
                 plan.task.parse_answer,
                 keep_predictions=plan.scoring.rewards.read_predictions,

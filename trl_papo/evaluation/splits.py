@@ -24,7 +24,7 @@ _ONE_CHECKPOINT = "or name one checkpoint's folder as the model"
 class Examples:
     split: str
     rows: list[Row]
-    prompt_ids: list[list[int]]
+    prompt_ids: list[list[int]]  # of their text
 
     def digest(self) -> str:
         """Changes with the data, the wording, the chat template and the tokenizer."""
@@ -42,6 +42,11 @@ class Splits:
     task: Task
     recalled: Recalled
     tokenizer: PreTrainedTokenizerBase
+
+    def _task(self, options: TaskOptions) -> Task:
+        task = task_for(options)
+        task.keeps_images = self.task.keeps_images
+        return task
 
     def test(self) -> list[Row]:
         """Empty where the run's data has no test set."""
@@ -72,11 +77,11 @@ class Splits:
                     )
         if trained.dataset_columns and options.dataset_columns is None:
             with suppress(PapoError):  # a test file is often laid out as the training file is, but need not be
-                return task_for(replace(options, dataset_columns=trained.dataset_columns)).rows("test")
+                return self._task(replace(options, dataset_columns=trained.dataset_columns)).rows("test")
         return self.task.rows("test")
 
     def _is_as_trained(self, options: TaskOptions) -> bool:
-        task = task_for(options)
+        task = self._task(options)
         prompts = [{"prompt": for_tokenizer(task.prompt(row), self.tokenizer)} for row in task.rows("train")]
         return prompt_digest(Dataset.from_list(prompts)) == self.recalled.memory.settings.get("training_prompts")
 
@@ -94,7 +99,7 @@ class Splits:
                 )
         if isinstance(self.task, OwnPrompts):
             return self.task.held_out_of(trained)
-        return get_task(trained).rows("validation")
+        return self._task(trained).rows("validation")
 
     def _named_validation(self, name: str) -> list[Row]:
         if (trained := self.recalled.trained_on) is not None and self.recalled.memory.settings.get("training_prompts"):
@@ -106,7 +111,7 @@ class Splits:
         whole = is_one_split(options) and (options.validation_size is None or "validation_size" in self.recalled.taken)
         if self.recalled.names_data:  # the run's slices were of other data
             options = replace(options, dataset_train_split=None, dataset_test_split=None)
-        return task_for(options).rows("test" if whole else "validation")
+        return self._task(options).rows("test" if whole else "validation")
 
     def validation(self, name: str | None, test: list[Row]) -> list[Row]:
         """The rows on which a checkpoint is chosen. None of them is a test row."""

@@ -7,7 +7,7 @@ import torch
 from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
 from trl_papo.config import PAPOConfig, algorithm_of, needs_old_log_probs, needs_reference, process_weight
-from trl_papo.jobs.estimates import disk_bytes, memory_bytes, sizes_of
+from trl_papo.jobs.estimates import WEIGHTS, disk_bytes, memory_bytes, sizes_of
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
 from trl_papo.models.hub import reading
 from trl_papo.option import Settings
@@ -90,9 +90,14 @@ def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list
     dtype = plan.family.config.dtype or torch.bfloat16 if dtype == "auto" else dtype
     weight_bytes: float = (getattr(torch, dtype) if isinstance(dtype, str) else dtype).itemsize
     if job.quantization_config is not None:
-        weight_bytes = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
+        packed = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
+        weight_bytes = packed + (weight_bytes - packed) * sizes.experts / max(1, sizes.frozen)  # and the experts
     longest = max(job.train_dataset["prompt"], key=lambda prompt: len(str(prompt)))
-    tokens = len(plan.tokenize([longest])[0]) + plan.sampling.max_completion_length
+    tokens = (
+        len(plan.tokenize([longest])[0])
+        + plan.images.checked_length(job.train_dataset[0])
+        + plan.sampling.max_completion_length
+    )
     algorithm = algorithm_of(args)
     tokens *= algorithm.count_states(plan.sampling, plan.family) if algorithm.coupled else 1  # they share a pass
     memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
@@ -101,8 +106,20 @@ def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list
         f"Estimates, for {sizes.frozen + sizes.trained:,} weights of which {sizes.trained:,} are trained",
         f"  GPU memory on each process: about {sum(memory.values()) / 1e9:.1f} GB",
         *(f"    {size / 1e9:6.1f}  {name}" for name, size in memory.items() if size),
+        *_fit_lines(memory),
         f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
     ]
+
+
+def _fit_lines(memory: dict[str, float]) -> list[str]:
+    seen = torch.cuda.is_available()
+    room = torch.cuda.get_device_properties(0).total_memory if seen else 80e9
+    if sum(memory.values()) <= room:
+        return []
+    cause = "Lower per_device_train_batch_size, set activation_checkpointing, or train an adapter."
+    if memory[WEIGHTS] > room:
+        cause = "Rollouts need all weights on each GPU, also under ZeRO-3, so more GPUs do not help."
+    return [f"  THIS WILL NOT FIT in {'your' if seen else 'a'} GPU of {room / 1e9:.0f} GB. {cause}"]
 
 
 def _updates(args: PAPOConfig, rows: int) -> int:
@@ -118,13 +135,13 @@ def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> str:
     if args.rollout_mixin is not None:
         find_rollout_mixin(args.rollout_mixin)
     plan = plan_run(job.model.path, job.rewards, args, tokenizer, job.train_dataset, job.eval_dataset)
-    (ids,) = plan.tokenize([row["prompt"]])
+    (ids,) = plan.prompt_ids([row])
     lines = [
         f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
         f"Algorithm: {args.algorithm}",
         "",
         f"The first prompt, as the model reads it ({len(ids)} tokens)",
-        *(f"  | {line}" for line in tokenizer.decode(ids).split("\n")),
+        *(f"  | {line}" for line in plan.images.shown(ids).split("\n")),
         "",
         f"Rewards for the completions {_SAMPLES}",
         *_reward_lines(job.rewards, args, row, tokenizer),

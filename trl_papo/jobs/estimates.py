@@ -14,6 +14,8 @@ from trl_papo.models.head import CHUNK_ELEMENTS
 from trl_papo.models.loading import Checkpoint
 from trl_papo.runs.checkpoints import disk_needed
 
+WEIGHTS = "weights, which rollouts need whole"
+
 
 @dataclass(frozen=True)
 class Sizes:
@@ -24,6 +26,7 @@ class Sizes:
     hidden: int
     mlp: int
     vocabulary: int
+    experts: int = 0  # the frozen weights that are routed experts', which are never quantised
 
 
 def sizes_of(checkpoint: Checkpoint, peft_config: PeftConfig | None) -> Sizes:
@@ -41,9 +44,11 @@ def sizes_of(checkpoint: Checkpoint, peft_config: PeftConfig | None) -> Sizes:
         sum(each.numel() for each in model.parameters() if each.requires_grad == on) for on in (False, True)
     )
     mlp = max(width for width in widths if width != len(model.get_output_embeddings().weight))
-    return Sizes(
-        frozen, trained, adapter is not None, config.num_hidden_layers, config.hidden_size, mlp, config.vocab_size
-    )
+    if routed := getattr(config, "num_experts_per_tok", 0):  # a token is copied for each of its experts
+        mlp = routed * (config.moe_intermediate_size + config.hidden_size // 2)
+    experts = sum(each.numel() for each in model.parameters() if each.dim() == 3 and not each.requires_grad)
+    layers, hidden = config.num_hidden_layers, config.hidden_size
+    return Sizes(frozen, trained, adapter is not None, layers, hidden, mlp, config.vocab_size, experts)
 
 
 def activation_bytes(sizes: Sizes, tokens: int, width: int, checkpointed: bool) -> int:
@@ -62,7 +67,7 @@ def memory_bytes(
     own = width if zero_stage else 4 if sizes.has_adapter else weight_bytes
     logits = 4 * 3 * max(CHUNK_ELEMENTS, sizes.vocabulary * sizes.hidden // 16)
     return {
-        "weights, which rollouts need whole": sizes.frozen * weight_bytes + sizes.trained * own,
+        WEIGHTS: sizes.frozen * weight_bytes + sizes.trained * own,
         "reference model": sizes.trained * own * (needs_reference(args) and not sizes.has_adapter),
         "gradients and Adam's state": sizes.trained * (16 / share if zero_stage else 3 * own),
         "activations and logits": activation_bytes(sizes, rows * tokens, width, args.activation_checkpointing) + logits,

@@ -106,6 +106,8 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
     checkpoint = model.open(**args.model_init_kwargs)
     check_output_dir(args.output_dir, checkpoint)
     tokenizer = checkpoint.tokenizer()
+    if task is not None:
+        task.keeps_images = checkpoint.family.takes_images
 
     load = partial(_dataset, options, task, tokenizer)
     train_dataset, eval_dataset = load("train"), None

@@ -29,6 +29,8 @@ def record_job(trainer: RunTrainer, settings: Settings, own_data: str | None, ta
     config |= {"model_name_or_path": trainer.origin.models[0], "num_processes": trainer.args.world_size}
     if (data := config.get("dataset_name")) and is_local(data):
         config["dataset_name"] = os.path.abspath(os.path.expanduser(data))
+    if os.path.isdir(encoder := config.get("image_encoder") or ""):
+        config["image_encoder"] = trainer.origin.settings["image_encoder"] = os.path.abspath(encoder)
     config = anchor_code(config, os.getcwd())
     stage = zero_stage(trainer.accelerator)
     if not (config.get("accelerate_config") or config.get("deepspeed")) and (stage or trainer.args.world_size > 1):

@@ -5,7 +5,7 @@ import warnings
 from datasets import Dataset
 
 from trl_papo.bridge.trackers import check_trackers
-from trl_papo.data.splits import hold_out, problem_key
+from trl_papo.data.splits import hold_out, row_key
 from trl_papo.errors import PapoError
 from trl_papo.jobs.model_options import ModelOptions
 from trl_papo.jobs.running import NO_VALIDATION, check_output_dir, record_job
@@ -31,10 +31,11 @@ def build_sft_trainer(settings: Settings, examples: list[Row] | None = None) -> 
     own_data: str | None
     if options.task and not examples:
         task = get_task(options)
+        task.keeps_images = checkpoint.family.takes_images
         (train, validation), own_data = task_examples(task), task.training_data
     else:
         own_data, size = None if examples else S1K, options.validation_size if evaluated else 0
-        train, validation = hold_out(examples or sft_examples(options), size, lambda row: problem_key(row["prompt"]))
+        train, validation = hold_out(examples or sft_examples(options, checkpoint.family.takes_images), size, row_key)
     if evaluated and not validation:
         raise PapoError(NO_VALIDATION)
     say_if_plain([row["prompt"] for row in train[:1]], tokenizer, options.as_chat)

@@ -36,6 +36,7 @@ class TaskTrainer(PAPOTrainer):
             ids = prefilled_ids(
                 prompts, self.task.prefill, tokenizer, sampler.family, sampler.special, self.args.chat_template_kwargs
             )
+            ids = self._images.before(rows[start : start + size], ids)
             with self.accelerator.autocast():
                 completions = sampler.rollout(ids, record=False).completion_ids
             texts += tokenizer.batch_decode(completions, skip_special_tokens=True)

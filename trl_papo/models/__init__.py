@@ -1,6 +1,18 @@
 """Model families behind one interface. Importing this package registers them with transformers' Auto classes."""
 
-from trl_papo.models import converted, dream, fast_dllm, llada, masked_lm, sdar  # noqa: F401 - each registers a family
+from trl_papo.models import (  # noqa: F401 - each registers a family
+    a2d,
+    converted,
+    dream,
+    fast_dllm,
+    llada,
+    llada2,
+    llada_moe,
+    masked_lm,
+    mmada,
+    sdar,
+    sdar_moe,
+)
 from trl_papo.models.family import Family, family_of
 from trl_papo.models.loading import load_model
 from trl_papo.models.tokens import SpecialTokens, load_tokenizer, special_tokens

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import shutil
 import warnings
 from collections.abc import Mapping
@@ -79,6 +80,8 @@ def load_adapter(base: PreTrainedModel, path: str, **kwargs: object) -> PeftMode
         weights = load_peft_weights(path, device="cpu", **hub_options(kwargs))
         _fit_vocabulary(base, weights)
         saved = set(weights)
+        if any(re.search(r"\.experts\.\d+\.", name) for name in saved) and hasattr(base, "separate_experts"):
+            base.separate_experts()
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Found missing adapter keys")

@@ -24,9 +24,6 @@ Activation = Callable[[Tensor], Tensor]
 class AttentionModule(Protocol):
     """What transformers' attention functions, and a layer, read of an attention module."""
 
-    q_proj: nn.Module
-    k_proj: nn.Module
-    v_proj: nn.Module
     head_dim: int
     num_key_value_groups: int
     config: PreTrainedConfig
@@ -41,9 +38,14 @@ class Arithmetic:
         return module(states)
 
     def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor, into: Tensor | None = None) -> Tensor:
-        """Rotary embedding, in the dtype of `cos`. `sin` already carries the sign of each half."""
-        wide = heads.to(cos.dtype)
+        """Rotary embedding, in the dtype of `cos`. `sin` already carries the sign of each half.
+
+        Where `cos` is narrower than a head, the channels after it stay as they are.
+        """
+        wide = heads[..., : cos.shape[-1]].to(cos.dtype)
         turned = torch.addcmul(wide * cos, wide.roll(wide.shape[-1] // 2, dims=-1), sin)
+        if wide.shape[-1] < heads.shape[-1]:
+            turned = torch.cat([turned, heads[..., wide.shape[-1] :]], dim=-1)
         return turned.to(heads.dtype) if into is None else into.copy_(turned)
 
     def attend(
@@ -81,6 +83,8 @@ class LeanArithmetic(Arithmetic):
             return rms_norm(states, states.shape[-1:], module.weight, module.variance_epsilon)
 
     def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor, into: Tensor | None = None) -> Tensor:
+        if cos.shape[-1] < heads.shape[-1]:
+            return super().rotate(heads, cos, sin, into)
         swapped = heads.roll(heads.shape[-1] // 2, dims=-1)
         swapped = swapped.mul_(sin) if swapped.dtype == sin.dtype else swapped * sin
         return torch.addcmul(swapped, heads, cos, out=heads if into is None else into)

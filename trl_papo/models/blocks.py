@@ -11,7 +11,7 @@ from trl_papo.models.frame import Frame
 
 
 class BlockCausal(Family):
-    """For a family whose config has a `block_length`. Blocks count from the prompt's first token."""
+    """For a family whose config has a `block_length`."""
 
     block_causal = True
     filtered_confidence = True
@@ -35,8 +35,14 @@ class BlockCausal(Family):
     def remember_block_length(self, block_length: int) -> None:
         self.config.block_length = block_length
 
+    def places(self, frame: Frame, block_length: int) -> Tensor:
+        """Each column's position, counted from the start of a block: (rows, columns)."""
+        if not self.blocks_from_prompt_end:
+            return frame.positions
+        return frame.positions + -frame.in_prompt.sum(dim=1, keepdim=True) % block_length
+
     def visible(self, frame: Frame, queries: slice, keys: int, block_length: int) -> Tensor:
-        blocks = frame.positions // block_length
+        blocks = self.places(frame, block_length) // block_length
         return (blocks[:, None, :keys] <= blocks[:, queries, None]) & frame.real[:, None, :keys]
 
     def noised(self, frame: Frame, clean_canvas: Tensor, block_length: int) -> Frame:
@@ -46,7 +52,9 @@ class BlockCausal(Family):
         copied = slice(max(0, canvas_start - block_length + 1 - self.shift), columns)
         clean = replace(frame, ids=torch.cat([frame.ids[:, :canvas_start], clean_canvas], dim=1))
         both = clean.with_copy_of(copied, frame.ids[:, copied])
-        blocks = both.positions // block_length
+        places = self.places(frame, block_length)
+        places = torch.cat([places, places[:, copied]], dim=1)
+        blocks = places // block_length
         own = torch.arange(blocks.shape[1], device=blocks.device)
         noisy = own >= columns
         own_block = (blocks[:, None, :] == blocks[:, :, None]) & (noisy[None, :] == noisy[:, None])
@@ -55,5 +63,5 @@ class BlockCausal(Family):
         if not self.shift:
             return both
         # A block's last output predicts the next block's first token, which a rollout asks of a finished block.
-        crossing = noisy & ((both.positions + 1) % block_length == 0)
+        crossing = noisy & ((places + 1) % block_length == 0)
         return replace(both, read_from=torch.where(crossing, own - (columns - copied.start), own))

@@ -1,7 +1,7 @@
 """Every key of a config is read, or known to be harmless, or spoken of. One that changes the model is never ignored."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from transformers import GenerationConfig, PreTrainedConfig
 from transformers.modeling_rope_utils import RopeParameters
@@ -25,16 +25,20 @@ _IMPLEMENTED: dict[str, tuple[object, ...]] = {
 # Keys that mark another model under the same `model_type`.
 _OTHER_MODELS = {
     "use_regular_causal": "it is strictly causal, as I-DLM is, and that attention rule is not implemented",
-    "num_experts": "it is a mixture of experts, which is not implemented",
-    "codebook_size": "it is MMaDA or its kin, whose vocabulary holds image codes that a reply must not contain",
+    "num_experts": "it is a mixture of experts, and not one of LLaDA-MoE, LLaDA2 and SDAR-MoE",
+    "codebook_size": "its vocabulary holds image codes that a reply must not contain, and it is not laid out as MMaDA",
+    "expert_capacity": "as in LLaDA2.2, a token's experts depend on its neighbours, and its sampler inserts and "
+    "deletes tokens. Neither is implemented",
 }
 # Diffusion models that are known and cannot be run, by the start of their `model_type`.
 _REFUSED_TYPES = {
     "diffusion_gemma": "it denoises uniformly random tokens and has no mask token, so it has no masked state to replay",
-    **dict.fromkeys(("llada2", "llada_moe", "lladamoe", "sdar_moe"), _OTHER_MODELS["num_experts"]),
+    "llada2_moe_veomni": "that is the layout in which its makers train, with the experts stacked under other names. "
+    "Convert it to the published layout first",
+    "llada_moe_v2": "its routing and its shared expert are known only second-hand, with no output to check against",
     "nemotron_labs_diffusion": "its prompt is strictly causal and only a block's first token is shifted, which is not "
     "implemented",
-    "a2d": "its config does not say whether it attends in blocks, and its layout is not implemented",
+    **dict.fromkeys(("a2d-qwen2", "a2d-llama"), "of dllm's conversions, only a2d-qwen3 is implemented"),
 }
 
 
@@ -44,9 +48,12 @@ def refuse_known(model_type: str) -> None:
             raise PapoError(f"A {model_type!r} model cannot be used: {reason}.")
 
 
-def check_values(model_type: str, keys: Mapping[str, object], implemented: Mapping[str, tuple[object, ...]]) -> None:
+def check_values(
+    model_type: str, keys: Mapping[str, object], implemented: Mapping[str, tuple[object, ...]], own: Collection[str]
+) -> None:
+    """`own` are the keys that the family reads."""
     for key, reason in _OTHER_MODELS.items():
-        if keys.get(key):
+        if keys.get(key) and key not in own:
             raise PapoError(f"This {model_type} checkpoint has {key}={keys[key]!r}: {reason}.")
     for key, values in {**_IMPLEMENTED, **implemented}.items():
         if (value := keys.get(key, values[0])) not in values:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any, ClassVar, NoReturn, Self
@@ -16,6 +17,7 @@ from transformers import (
     GenerationMixin,
     PreTrainedConfig,
     PreTrainedModel,
+    PreTrainedTokenizerBase,
 )
 from transformers.modeling_outputs import MaskedLMOutput
 
@@ -48,22 +50,35 @@ class DecoderConfig(PreTrainedConfig):
     # Keys that change the architecture, with the values that are implemented.
     implemented: ClassVar[dict[str, tuple[object, ...]]] = {}
     harmless: ClassVar[tuple[str, ...]] = ()  # its own keys that no output depends on, or that are read elsewhere
+    rotary_share: ClassVar[float] = 1  # of a head's channels
+    published_as: ClassVar[tuple[str, ...]] = ()  # further values of `model_type`, under which `claims` finds it
+
+    @classmethod
+    def claims(cls, published: Mapping[str, object]) -> bool:
+        """Whether a config under a shared `model_type` is this family's."""
+        return True
+
+    def learn_from(self, tokenizer: PreTrainedTokenizerBase) -> None:
+        """Keep ids that only the tokenizer knows."""
 
     @classmethod
     def refuse_namesakes(cls, published: Mapping[str, object]) -> None:
         """Other models that are published under this `model_type`."""
 
     def __post_init__(self, **kwargs: object) -> None:
-        check_values(self.model_type, vars(self) | kwargs, self.implemented)
+        check_values(self.model_type, vars(self) | kwargs, self.implemented, [item.name for item in fields(self)])
         kwargs.pop("rope_scaling", None)
         super().__post_init__(**kwargs)
         check_rotary(self)
 
     @classmethod
-    def from_dict(cls, config_dict: dict[str, Any], **kwargs: object) -> Self:
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: object) -> "DecoderConfig":
         published = {key: value for key, value in config_dict.items() if key != "attn_implementation"}
-        check_values(cls.model_type, published, cls.implemented)
         cls.refuse_namesakes(published)
+        for other in _PUBLISHED_AS[cls.model_type]:
+            if other is not cls and other.claims(published):
+                return other.from_dict({**published, "model_type": other.model_type}, **kwargs)
+        check_values(cls.model_type, published, cls.implemented, [item.name for item in fields(cls)])
         read = (*(item.name for item in fields(cls)), *cls.attribute_map, *cls.implemented, *cls.harmless)
         warn_of_unknown(cls.model_type, published, read)
         return super().from_dict(published, **_with_usable_attention(kwargs))
@@ -71,6 +86,9 @@ class DecoderConfig(PreTrainedConfig):
     def to_diff_dict(self) -> dict[str, Any]:
         saved = super().to_diff_dict()
         return {**saved, "torch_dtype": saved["dtype"]} if saved.get("dtype") else saved  # what transformers 4 reads
+
+
+_PUBLISHED_AS: dict[str, list[type[DecoderConfig]]] = defaultdict(list)
 
 
 class DiffusionGenerationConfig(GenerationConfig):
@@ -85,6 +103,7 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
     supports_gradient_checkpointing = True
     _supports_sdpa = True
     rotary_in_float32: ClassVar[bool] = False
+    auto_classes: ClassVar[tuple[type[AutoModel], ...]] = (AutoModel, AutoModelForCausalLM)
 
     def __init__(self, config: DecoderConfig) -> None:
         super().__init__(config)
@@ -98,8 +117,14 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
 
     @classmethod
     def register(cls) -> None:
-        AutoConfig.register(cls.config_class.model_type, cls.config_class, exist_ok=True)
-        for auto in (AutoModel, AutoModelForCausalLM):
+        config = cls.config_class
+        if config.model_type not in config.published_as:  # or that type is another family's, which hands its own over
+            AutoConfig.register(config.model_type, config, exist_ok=True)
+        for name in config.published_as:
+            _PUBLISHED_AS[name].append(config)
+            if name != config.model_type:
+                AutoConfig.register(name, type(config.__name__, (config,), {"model_type": name}), exist_ok=True)
+        for auto in cls.auto_classes:
             auto.register(cls.config_class, cls, exist_ok=True)
 
     @classmethod
@@ -174,7 +199,7 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
             visible = (attention_mask == 0 if is_additive else attention_mask != 0).flatten(0, -3)
         else:
             family = family_of(self.config)
-            frame = Frame(given, real, real, positions, padded=attention_mask is not None)
+            frame = Frame(given, real, torch.zeros_like(real), positions, padded=attention_mask is not None)
             visible = family.visible(frame, slice(None), real.shape[1], family.block_length(None, real.shape[1]))
         hidden = self.hidden(input_ids, positions, visible, embeddings=inputs_embeds)
         return MaskedLMOutput(logits=self.get_output_embeddings()(hidden))
@@ -195,7 +220,8 @@ class DecoderFamily(Family):
 
     @classmethod
     def handles(cls, config: PreTrainedConfig) -> bool:
-        return config.model_type == cls.model_class.config_class.model_type
+        own = cls.model_class.config_class  # a config from hub code is matched by name, so that `check` can refuse it
+        return type(config) is own if isinstance(config, DecoderConfig) else config.model_type == own.model_type
 
     @property
     def max_length(self) -> int:

@@ -1,5 +1,6 @@
 """The interface that sampling, replay, SFT and evaluation know a model by."""
 
+from collections.abc import Sequence
 from typing import ClassVar
 
 from torch import Tensor, nn
@@ -23,7 +24,9 @@ class Family:
     name: ClassVar[str]
     auto_class: ClassVar[type[AutoModel]]  # loads the weights
     shift: ClassVar[int] = 0  # token i is predicted by output i - shift
-    block_causal: ClassVar[bool] = False  # a block sees no later block, and blocks count from the prompt's start
+    block_causal: ClassVar[bool] = False  # a block sees no later block
+    blocks_from_prompt_end: ClassVar[bool] = False  # such blocks count from there, and not from the prompt's start
+    takes_images: ClassVar[bool] = False
     filtered_confidence: ClassVar[bool] = False  # confidence is taken after temperature, top-k and top-p
     sub_block_length: ClassVar[int | None] = None  # its own sampler fills a block in parts of this length
     flexible_attention: ClassVar[bool] = True  # takes a key-value cache and a frame's own attention rule
@@ -63,6 +66,19 @@ class Family:
 
     def block_length(self, requested: int | None, canvas: int) -> int:
         return min(32, canvas) if requested is None else requested
+
+    def shared_with_prompt(self, prompt_lengths: Tensor, block_length: int) -> Tensor:
+        """How many of each prompt's last tokens lie in its canvas's first block."""
+        return prompt_lengths % block_length * (self.block_causal and not self.blocks_from_prompt_end)
+
+    @property
+    def barred_tokens(self) -> Sequence[int]:
+        """Those that a reply never holds, besides the mask."""
+        return ()
+
+    def image_tokens(self, codes: Sequence[int]) -> list[int]:
+        """What goes before a prompt's text, given its image's codes."""
+        raise NotImplementedError
 
     def default_steps(self, canvas: int) -> int:
         return max(1, canvas // 2)

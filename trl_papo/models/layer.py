@@ -16,19 +16,25 @@ from trl_papo.models.frame import Selection
 
 
 @dataclass(frozen=True)
+class GatedMLP:
+    gate: nn.Module
+    up: nn.Module
+    down: nn.Module
+    activation: Activation = silu
+
+
+@dataclass(frozen=True)
 class LayerParts:
     """A layer's modules under common names. The layer itself holds them under its family's published names."""
 
     attention: AttentionModule
     attention_norm: nn.Module
+    projections: tuple[nn.Module, ...]  # of queries, keys and values: three, or one that gives all in that order
     attention_out: nn.Module
     mlp_norm: nn.Module
-    gate: nn.Module
-    up: nn.Module
-    down: nn.Module
+    mlp: GatedMLP | nn.Module  # or any module that acts on each token alone
     query_norm: nn.Module | None = None
     key_norm: nn.Module | None = None
-    activation: Activation = silu
 
 
 class DecoderLayer(GradientCheckpointingLayer):
@@ -53,8 +59,9 @@ class DecoderLayer(GradientCheckpointingLayer):
 
         def add_mlp(tokens: Tensor) -> Tensor:
             normed = ops.norm(parts.mlp_norm, tokens)
-            gated = ops.gate(parts.activation, parts.gate(normed), parts.up(normed))
-            return ops.add_projected(tokens, parts.down, gated)
+            if not isinstance(mlp := parts.mlp, GatedMLP):
+                return ops.add_projected(tokens, mlp, normed)
+            return ops.add_projected(tokens, mlp.down, ops.gate(mlp.activation, mlp.gate(normed), mlp.up(normed)))
 
         if ops.tokens_at_once is None or hidden.shape[:-1].numel() <= ops.tokens_at_once:
             return add_mlp(hidden)
@@ -75,13 +82,18 @@ class DecoderLayer(GradientCheckpointingLayer):
     ) -> Tensor:
         attention = parts.attention
 
-        def heads(projection: nn.Module, states: Tensor, norm: nn.Module | None = None) -> Tensor:
-            joined = projection(states)
-            split = joined.view(*joined.shape[:-1], joined.shape[-1] // attention.head_dim, attention.head_dim)
+        def heads(joined: Tensor, norm: nn.Module | None = None) -> Tensor:
+            split = joined.unflatten(-1, (-1, attention.head_dim))
             return split if norm is None else ops.norm(norm, split)
 
         normed = ops.norm(parts.attention_norm, hidden)
-        values, keys = heads(attention.v_proj, normed), heads(attention.k_proj, normed, parts.key_norm)
+        if fused := len(parts.projections) == 1:
+            joined = parts.projections[0](normed)
+            width = joined.shape[-1] // (attention.num_key_value_groups + 2)
+            asking, keys, values = joined.split([joined.shape[-1] - 2 * width, width, width], dim=-1)
+        else:
+            asking, values, keys = normed, parts.projections[2](normed), parts.projections[1](normed)
+        values, keys = heads(values), heads(keys, parts.key_norm)
         if cache is None:
             keys = ops.rotate(keys, cos, sin).to(values.dtype)
         else:
@@ -90,10 +102,11 @@ class DecoderLayer(GradientCheckpointingLayer):
             ops.rotate(keys, cos, sin, into=all_keys[:, cache.written])
             keys, values = all_keys[:, : cache.attended], all_values[:, : cache.attended]
         if read is not None:
-            hidden, normed, cos, sin = map(read.gather, (hidden, normed, cos, sin))
+            hidden, asking, cos, sin = map(read.gather, (hidden, asking, cos, sin))
             if mask is not None and mask.shape[2] > 1:
                 mask = read.gather(mask[:, 0])[:, None]
-        queries = ops.rotate(heads(attention.q_proj, normed, parts.query_norm), cos, sin).to(values.dtype)
+        queries = heads(asking if fused else parts.projections[0](asking), parts.query_norm)
+        queries = ops.rotate(queries, cos, sin).to(values.dtype)
         mixed = ops.attend(attention, queries, keys, values, mask)
         if read is not None:
             hidden, mixed = read.flatten(hidden), read.flatten(mixed)

@@ -8,7 +8,7 @@ from transformers.models.llama.modeling_llama import LlamaRMSNorm
 
 from trl_papo.errors import PapoError
 from trl_papo.models.decoder import DecoderConfig, DecoderFamily, DecoderModel
-from trl_papo.models.layer import DecoderLayer, LayerParts
+from trl_papo.models.layer import DecoderLayer, GatedMLP, LayerParts
 
 
 class LLaDAConfig(DecoderConfig):
@@ -35,7 +35,7 @@ class LLaDAConfig(DecoderConfig):
         **dict.fromkeys(("input_emb_norm", "scale_logits", "multi_query_attention"), (False, None)),
     }
 
-    harmless: ClassVar = (
+    harmless: ClassVar[tuple[str, ...]] = (
         *("init_cutoff_factor", "init_device", "init_fn", "precision", "flash_attention", "flash_attn_varlen"),
         *("alibi_bias_max", "attention_layer_norm_with_affine", "mlp_ratio"),  # unused, given the keys above and below
     )
@@ -58,10 +58,15 @@ class LLaDAConfig(DecoderConfig):
 
     @classmethod
     def refuse_namesakes(cls, published: Mapping[str, object]) -> None:
-        if "hidden_size" in published and "d_model" not in published:
+        if "hidden_size" in published and "d_model" not in published and not published.get("num_experts"):
             raise PapoError(
                 "This llada checkpoint has Llama's key names, as LLaDA-V's language model does. That layout, and "
                 "LLaDA-V's image input, are not implemented."
+            )
+        if published.get("vocab_size") == 134548 or "ForMultiModalGeneration" in str(published.get("architectures")):
+            raise PapoError(
+                "This checkpoint is Lumina-DiMOO or its kin. It has LLaDA's layers, but its images are not coded as "
+                "MMaDA's are, and which of its tokens are image codes is not known here."
             )
         if published.get("mlp_hidden_size", 0) is None:
             raise PapoError("This llada checkpoint has mlp_hidden_size=None; set it to mlp_ratio times d_model.")
@@ -85,11 +90,12 @@ class LLaDABlock(DecoderLayer):
         self.ff_out = nn.Linear(config.mlp_hidden_size, width, bias=False)
 
     def parts(self) -> LayerParts:
-        return LayerParts(self, self.attn_norm, self.attn_out, self.ff_norm, self.ff_proj, self.up_proj, self.ff_out)
+        projections, mlp = (self.q_proj, self.k_proj, self.v_proj), GatedMLP(self.ff_proj, self.up_proj, self.ff_out)
+        return LayerParts(self, self.attn_norm, projections, self.attn_out, self.ff_norm, mlp)
 
 
 class LLaDAModelLM(DecoderModel):
-    config_class = LLaDAConfig
+    config_class: ClassVar[type[LLaDAConfig]] = LLaDAConfig
     rotary_in_float32 = True
     _no_split_modules: ClassVar = ["LLaDABlock"]
     _tied_weights_keys: ClassVar = {"model.transformer.ff_out.weight": "model.transformer.wte.weight"}

@@ -56,6 +56,11 @@ class Policy:
     ops: Arithmetic = STANDARD
     support: Callable[[Tensor], Tensor] | None = None  # of tempered logits: the tokens to normalise over. None is all
 
+    @property
+    def barred(self) -> list[int]:
+        """The tokens that are never drawn."""
+        return list(dict.fromkeys([self.mask_id, *self.family.barred_tokens]))
+
     def on(self, model: PreTrainedModel) -> "Policy":
         """The same distribution under other weights."""
         return replace(self, model=model)

@@ -10,7 +10,7 @@ from transformers.models.qwen2.modeling_qwen2 import Qwen2Attention, Qwen2MLP, Q
 from transformers.models.qwen3.modeling_qwen3 import Qwen3Attention
 
 from trl_papo.models.decoder import DecoderConfig, DecoderModel
-from trl_papo.models.layer import DecoderLayer, LayerParts
+from trl_papo.models.layer import DecoderLayer, GatedMLP, LayerParts
 
 Attention: TypeAlias = LlamaAttention | Qwen2Attention | Qwen3Attention
 
@@ -36,8 +36,14 @@ class QwenLayoutConfig(DecoderConfig):
     pad_token_id: int | None = None
 
 
+def mlp_parts(mlp: nn.Module) -> GatedMLP | nn.Module:
+    if not isinstance(mlp, Qwen2MLP | LlamaMLP):
+        return mlp
+    return GatedMLP(mlp.gate_proj, mlp.up_proj, mlp.down_proj, silu if mlp.config.hidden_act == "silu" else mlp.act_fn)
+
+
 class QwenLayer(DecoderLayer):
-    def __init__(self, config: QwenLayoutConfig, index: int, attention: Attention, mlp: Qwen2MLP | LlamaMLP) -> None:
+    def __init__(self, config: QwenLayoutConfig, index: int, attention: Attention, mlp: nn.Module) -> None:
         super().__init__()
         self.index = index
         self.self_attn = attention
@@ -46,23 +52,22 @@ class QwenLayer(DecoderLayer):
         self.post_attention_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
 
     def parts(self) -> LayerParts:
-        attention, mlp = self.self_attn, self.mlp
+        attention = self.self_attn
         return LayerParts(
             attention,
             self.input_layernorm,
+            (attention.q_proj, attention.k_proj, attention.v_proj),
             attention.o_proj,
             self.post_attention_layernorm,
-            mlp.gate_proj,
-            mlp.up_proj,
-            mlp.down_proj,
+            mlp_parts(self.mlp),
             getattr(attention, "q_norm", None),
             getattr(attention, "k_norm", None),
-            silu if mlp.config.hidden_act == "silu" else mlp.act_fn,
         )
 
 
 class QwenLayoutModel(DecoderModel):
     attention_class: ClassVar[type[Attention]]
+    embeddings_name: ClassVar[str] = "embed_tokens"
     _no_split_modules: ClassVar = ["QwenLayer"]
     _tied_weights_keys: ClassVar = {"lm_head.weight": "model.embed_tokens.weight"}
 
@@ -70,7 +75,7 @@ class QwenLayoutModel(DecoderModel):
         super().__init__(config)
         self.model = nn.ModuleDict(
             {
-                "embed_tokens": nn.Embedding(config.vocab_size, config.hidden_size),
+                self.embeddings_name: nn.Embedding(config.vocab_size, config.hidden_size),
                 "layers": nn.ModuleList(map(self.new_layer, range(config.num_hidden_layers))),
                 "norm": Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps),
             }
@@ -78,7 +83,7 @@ class QwenLayoutModel(DecoderModel):
         self.lm_head = self.new_head()
         self.post_init()
 
-    def new_layer(self, index: int) -> QwenLayer:
+    def new_layer(self, index: int) -> DecoderLayer:
         return QwenLayer(self.config, index, self.attention_class(self.config, index), Qwen2MLP(self.config))
 
     def new_head(self) -> nn.Linear:
@@ -89,7 +94,10 @@ class QwenLayoutModel(DecoderModel):
         return self.model["layers"].children(), self.model["norm"]
 
     def get_input_embeddings(self) -> nn.Module:
-        return self.model["embed_tokens"]
+        return self.model[self.embeddings_name]
+
+    def set_input_embeddings(self, value: nn.Module) -> None:
+        self.model[self.embeddings_name] = value
 
     def get_output_embeddings(self) -> nn.Module:
         return self.lm_head

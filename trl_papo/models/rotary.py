@@ -17,8 +17,9 @@ def check_rotary(config: PreTrainedConfig) -> None:
     kind, parameters = _parameters(config)
     if kind != "default" and kind not in ROPE_INIT_FUNCTIONS:
         raise PapoError(f"This checkpoint has rope_type={kind!r}, which transformers does not implement.")
-    if (share := parameters.get("partial_rotary_factor", 1)) != 1:
-        raise PapoError(f"This checkpoint has partial_rotary_factor={share!r}; only 1 is implemented.")
+    own = getattr(config, "rotary_share", 1)
+    if (share := parameters.get("partial_rotary_factor", own)) != own:
+        raise PapoError(f"This checkpoint has partial_rotary_factor={share!r}; only {own} is implemented.")
 
 
 def frequencies(config: PreTrainedConfig, device: torch.device) -> tuple[Tensor, float]:
@@ -27,6 +28,7 @@ def frequencies(config: PreTrainedConfig, device: torch.device) -> tuple[Tensor,
     if kind != "default":
         return ROPE_INIT_FUNCTIONS[kind](config, device)
     size = getattr(config, "head_dim", None) or config.hidden_size // config.num_attention_heads
+    size = int(size * config.rotary_share)
     exponents = torch.arange(0, size, 2, device=device, dtype=torch.float32) / size
     return 1.0 / parameters.get("rope_theta", config.rope_theta) ** exponents, 1.0
 

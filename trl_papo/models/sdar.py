@@ -8,7 +8,7 @@ from transformers.models.qwen3.modeling_qwen3 import Qwen3Attention
 
 from trl_papo.errors import PapoError
 from trl_papo.models.blocks import BlockCausal
-from trl_papo.models.decoder import DecoderFamily
+from trl_papo.models.decoder import DecoderFamily, DecoderModel
 from trl_papo.models.qwen import QwenLayoutConfig, QwenLayoutModel
 
 _CHAT_MODELS_BLOCK_LENGTH = 4
@@ -37,7 +37,7 @@ class SDARForCausalLM(QwenLayoutModel):
 
 class SDAR(BlockCausal, DecoderFamily):
     name = "SDAR"
-    model_class = SDARForCausalLM
+    model_class: ClassVar[type[DecoderModel]] = SDARForCausalLM
 
     @property
     def trained_block_length(self) -> int:

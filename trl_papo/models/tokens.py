@@ -107,6 +107,8 @@ def remember_special_tokens(
             tokenizer = load_tokenizer(model.config.name_or_path, **kwargs)
     if tokenizer is None:
         return
+    if hasattr(model.config, "learn_from"):
+        model.config.learn_from(tokenizer)
     if (
         getattr(model.config, "mask_token_id", None) is None
         and (mask := _tokenizers_mask(model.config, tokenizer)) is not None

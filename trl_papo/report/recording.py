@@ -9,8 +9,10 @@ from peft import PeftModel
 from torch import Tensor
 from transformers import PreTrainedTokenizerBase, TrainerCallback, TrainerState, TrainingArguments
 
+from trl_papo.data.pictures import thumbnail
 from trl_papo.data.record import Row
 from trl_papo.models.adapters import Model
+from trl_papo.models.images import ImagePrompts
 from trl_papo.models.tokens import token_texts
 from trl_papo.runs.origin import Origin
 from trl_papo.runs.records import RunRecorder
@@ -66,6 +68,7 @@ class ShownCycle:
     findings: Findings
     group_size: int
     tokenizer: PreTrainedTokenizerBase
+    images: ImagePrompts
 
     def sample(self, step: int) -> CycleSample:
         firsts = sorted(range(0, len(self.rows), self.group_size), key=self._is_tied)[:MAX_GROUPS]
@@ -88,9 +91,10 @@ class ShownCycle:
 
     def _group(self, first: int) -> GroupSample:
         if not isinstance(prompt := self.rows[first]["prompt"], str):  # a chat is shown as it was rendered
-            prompt = self.tokenizer.decode(self.trajectory.prompt_ids[first][self.trajectory.prompt_mask[first]])
+            prompt = self.images.shown(self.trajectory.prompt_ids[first][self.trajectory.prompt_mask[first]].tolist())
         rows = range(first, min(first + self.group_size, len(self.rows)))[:MAX_ROLLOUTS]
-        return GroupSample(prompt, [self._rollout(row) for row in rows])
+        image = self.images.image_of(self.rows[first])
+        return GroupSample(prompt, [self._rollout(row) for row in rows], None if image is None else thumbnail(image))
 
     def _rollout(self, row: int) -> RolloutSample:
         trajectory, length, found = self.trajectory, self.trajectory.max_completion_length, self.findings

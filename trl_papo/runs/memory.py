@@ -13,14 +13,8 @@ from trl_papo.runs.folder import RunFolder
 
 _CODE = ("task", "reward_funcs", "algorithm", "rollout_mixin", "code_executor")
 # For these, what held says more than what was given, and a script's run has it too.
-_HELD = (
-    "max_completion_length",
-    "block_length",
-    "sub_block_length",
-    "diffusion_steps",
-    "mask_token_id",
-    "chat_template_kwargs",
-)
+HOW_FED = ("mask_token_id", "chat_template_kwargs", "image_encoder", "image_resolution", "image_fit")
+_HELD = ("max_completion_length", "block_length", "sub_block_length", "diffusion_steps", *HOW_FED)
 
 
 def anchor_code(config: Settings, folder: str) -> Settings:

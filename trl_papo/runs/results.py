@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
 
@@ -26,7 +27,8 @@ Result = JsonObject
 
 
 def _as_json(value: object) -> str:
-    return json.dumps(value, default=str)  # a user's column may hold dates
+    """A user's column may hold dates, or an image's bytes, of which a digest is enough."""
+    return json.dumps(value, default=lambda each: sha256(each).hexdigest() if isinstance(each, bytes) else str(each))
 
 
 class Store:

@@ -36,6 +36,7 @@ class RolloutSample:
 class GroupSample:
     prompt: str
     rollouts: list[RolloutSample]
+    image: str | None = None  # a small JPEG, in base64
 
 
 @dataclass
@@ -69,7 +70,10 @@ def _stored_sample(sample: CycleSample, stride: int, rollouts: int) -> JsonObjec
         for rollout in stored:
             used.update(rollout["tokens"], *(frame["predictions"] for frame in rollout["frames"]))
         if stored:
-            groups.append({"prompt": _shortened(group.prompt), "rollouts": stored})
+            groups.append(
+                {"prompt": _shortened(group.prompt), "rollouts": stored}
+                | ({"image": group.image} if group.image else {})
+            )
     return {
         "format_version": FORMAT_VERSION,
         "step": sample.step,

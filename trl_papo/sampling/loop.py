@@ -52,6 +52,7 @@ class Denoiser:
         self.tokens = self.frame.ids[:, self.offset :]  # a view: commits reach the frame
         self.masked = job.masked.clone()
         self.stop_ids = torch.tensor(special.stops, dtype=torch.long, device=self.tokens.device)
+        self.barred = torch.tensor(policy.barred, device=self.tokens.device)
         self.commit_step = torch.where(self.masked, NEVER, ABSENT)
         self.steps = torch.zeros_like(self.tokens[:, 0])
         # The latest prediction of each position. Under the dual cache, later blocks keep the opening pass's.
@@ -143,7 +144,7 @@ class Denoiser:
         predict = partial(
             predict_tokens,
             config=self.config,
-            mask_id=self.policy.mask_id,
+            barred=self.barred,
             filtered_confidence=self.policy.family.filtered_confidence,
         )
         results = self.policy.over_logits(predict, hidden, uniform)

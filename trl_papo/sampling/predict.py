@@ -4,6 +4,7 @@ This runs on every masked position at every step, so it works in place and holds
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -25,10 +26,9 @@ def _truncate(weights: Tensor, top_k: int | None, top_p: float) -> None:
         weights.masked_fill_(weights < ranked.gather(-1, last), 0.0)
 
 
-def drawable(logits: Tensor, *, config: SamplingConfig, mask_id: int) -> Tensor:
+def drawable(logits: Tensor, *, config: SamplingConfig, barred: Sequence[int]) -> Tensor:
     """Which tokens a rollout can draw from these tempered (positions, vocabulary) logits."""
-    logits = logits.clone()
-    logits[:, mask_id] = _EXCLUDED
+    logits = logits.index_fill(1, torch.tensor(barred, device=logits.device), _EXCLUDED)
     _truncate(weights := logits.softmax(dim=-1), config.top_k, config.top_p)
     return weights > 0
 
@@ -48,21 +48,26 @@ def _draw(grouped: Tensor, sums: Tensor, uniform: Tensor) -> Tensor:
     return group * _GROUP + _invert(within, uniform[:, 1:])
 
 
+def _log_total(logits: Tensor) -> Tensor:
+    return logits[:, 0] if logits.shape[1] == 1 else logits.logsumexp(dim=1)
+
+
 def predict_tokens(
-    logits: Tensor, uniform: Tensor, *, config: SamplingConfig, mask_id: int, filtered_confidence: bool
+    logits: Tensor, uniform: Tensor, *, config: SamplingConfig, barred: Tensor, filtered_confidence: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Tokens, confidences and entropies for (positions, vocabulary) float32 logits, which it overwrites.
 
     A draw takes the two random numbers in `uniform` (positions, 2), where Gumbel noise takes one for every logit.
-    The mask token is never drawn, but it counts in the confidence and the entropy, as it does in a log-probability.
+    The `barred` ids, the mask's among them, are never drawn. They count in the confidence and the entropy,
+    as they do in a log-probability.
     """
     temperature, vocabulary = config.temperature or 1.0, logits.shape[1]
-    mask_logit = logits[:, mask_id].clone()
-    logits[:, mask_id] = _EXCLUDED
+    aside = logits.index_select(1, barred)
+    logits.index_fill_(1, barred, _EXCLUDED)
     top = logits.amax(dim=-1, keepdim=True)
     best = logits.argmax(dim=-1) if config.temperature == 0 else None
     logits.sub_(top).mul_(1 / _LN_2)
-    mask_logit -= top[:, 0]
+    aside -= top
 
     grouped = logits.new_empty((len(logits), -(-vocabulary // _GROUP), _GROUP))
     padded = grouped.flatten(1)
@@ -70,21 +75,23 @@ def predict_tokens(
     weights = torch.exp2(logits, out=padded[:, :vocabulary])
     sums = grouped.sum(dim=-1)
     total = sums.sum(dim=-1)
-    raw_normaliser = torch.logaddexp(total.log(), mask_logit)
+    raw_normaliser = torch.logaddexp(total.log(), _log_total(aside))
     if temperature != 1:
         logits *= 1 / temperature
-        logits[:, mask_id] = _EXCLUDED
-        mask_logit /= temperature
+        logits.index_fill_(1, barred, _EXCLUDED)
+        aside /= temperature
         torch.exp2(logits, out=weights)
         sums = grouped.sum(dim=-1)
         total = sums.sum(dim=-1)
 
-    # H = log Z - E[logit] over the other tokens; then the mask token joins them, with its probability.
+    # H = log Z - E[logit] over the other tokens; then the barred ones join them, with their probability.
     log_total = total.log()
     others = log_total.addcdiv(logits.mul_(weights).sum(dim=-1), total, value=-_LN_2)
-    odds = mask_logit - log_total
-    is_mask, is_other = odds.sigmoid(), (-odds).sigmoid()
-    entropy = is_other * others + torch.special.entr(is_mask) + torch.special.entr(is_other)
+    odds = _log_total(aside) - log_total
+    is_barred, is_other = odds.sigmoid(), (-odds).sigmoid()
+    entropy = is_other * others + torch.special.entr(is_barred) + torch.special.entr(is_other)
+    if len(barred) > 1:
+        entropy += is_barred * torch.special.entr(aside.softmax(dim=1)).sum(dim=1)
 
     if best is not None:
         return best, (-raw_normaliser).exp(), entropy

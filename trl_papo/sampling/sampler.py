@@ -111,9 +111,9 @@ class Sampler:
                 Frame.of(ids, mask, canvas), todo, torch.ones_like(todo), blocks, record, whole_canvas
             ), positions
 
-        # Blocks count from each prompt's first token. Moving a row right by the length of its partial last prompt block
+        # Where blocks count from the prompt's start, moving a row right by the length of its partial last prompt block
         # puts the block boundaries of all rows in the same columns.
-        shared = mask.sum(dim=1, keepdim=True) % block
+        shared = self.family.shared_with_prompt(mask.sum(dim=1, keepdim=True), block)
         span = -(-(self.width + block - 1) // block) * block
         source = torch.arange(ids.shape[1] + span, device=ids.device) - shared
         present = positions < (shared + length + block - 1) // block * block - shared

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from trl_papo.data import Record
+from trl_papo.data.chats import CHAT_COLUMNS
 from trl_papo.data.faults import read_all
+from trl_papo.data.images import image_keys, record_images
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split, hold_out, problem_key
 from trl_papo.errors import PapoError
@@ -15,6 +17,10 @@ from trl_papo.tasks.prompts import Messages, fill_template, shaped
 from trl_papo.tasks.sources import GENERATED, Source, load_records, tolerance
 
 Reward = Callable[..., Sequence[float | None]]
+
+
+def images_of(record: Record) -> Row:
+    return record_images(record, "prompt", *CHAT_COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,7 @@ class Task(ABC):
     test_source: Source | None = None
     prefill: str = "<reasoning>"  # evaluation starts the reply with this; saved completions do not include it
     slow_rewards: bool = False
+    keeps_images: bool = False  # a command sets it where the model takes them
 
     def __init__(self, options: TaskOptions | None = None) -> None:
         self.options = options or TaskOptions(task=self.name)
@@ -56,7 +63,10 @@ class Task(ABC):
         return self._read("train")
 
     def _read(self, split: Split) -> list[Row]:
-        return list(read_all(self.records(split), self.read_row, tolerance(self.options, split)).values())
+        return list(read_all(self.records(split), self.whole_row, tolerance(self.options, split)).values())
+
+    def whole_row(self, record: Record) -> Row:
+        return self.read_row(record) | (images_of(record) if self.keeps_images else {})
 
     def training_part(self, rows: Sequence[Row], split: Split) -> list[Row]:
         """The train or the validation part of `rows`."""
@@ -83,7 +93,7 @@ class Task(ABC):
 
     def problem(self, row: Row) -> object:
         """Equal for rows that ask the same, so that none is both trained and validated on."""
-        return problem_key(self.prompt(row))
+        return problem_key(self.prompt(row)), image_keys(row)
 
     @abstractmethod
     def read_row(self, record: Record) -> Row:

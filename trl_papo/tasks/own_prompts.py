@@ -3,15 +3,15 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from trl_papo.data import Record
+from trl_papo.data import Record, find_column
 from trl_papo.data.cells import as_text, column_name, has_column, read_cell
 from trl_papo.data.chats import CHAT_COLUMNS, Messages, as_chat
 from trl_papo.data.faults import read_all
 from trl_papo.data.record import Row
-from trl_papo.data.splits import Split, hold_out, problem_key
+from trl_papo.data.splits import Split, hold_out, row_key
 from trl_papo.errors import PapoError
 from trl_papo.grading.replies import marked_answer
-from trl_papo.tasks.base import Grade, Reward, Task
+from trl_papo.tasks.base import Grade, Reward, Task, images_of
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import fill_template, shaped
 from trl_papo.tasks.sources import load_records, tolerance
@@ -60,7 +60,7 @@ def require_one_kind(records: list[Record], rows: list[Row], column: str) -> Non
 
 def prompt_rows(options: TaskOptions, split: Split) -> list[Row]:
     """Each row has a `prompt` of text or messages. Its other columns pass through, for the rewards."""
-    return keyed_prompt_rows(options, split, lambda row: problem_key(row["prompt"]))
+    return keyed_prompt_rows(options, split, row_key)
 
 
 def keyed_prompt_rows(options: TaskOptions, split: Split, key: Callable[[Row], object]) -> list[Row]:
@@ -77,7 +77,11 @@ def rows_with_prompts(records: list[Record], options: TaskOptions, split: Split)
     for record, prompt in zip(records, prompts.values(), strict=True):
         own = not options.prompt_template and has_column(record, "prompt")
         replaced = column_name(record, "prompt") if own else "prompt"
-        rows.append({name: value for name, value in record.values.items() if name != replaced} | {"prompt": prompt})
+        images = images_of(record)
+        moved = [replaced, *(find_column(record.values, name) for name in images)]
+        rows.append(
+            {name: value for name, value in record.values.items() if name not in moved} | images | {"prompt": prompt}
+        )
     columns = dict.fromkeys(name for row in rows for name in row)
     for column in columns:
         require_one_kind(records, rows, column)
@@ -96,7 +100,11 @@ class OwnPrompts(Task):
         """The validation rows of a run with those settings, in the wording of this task's."""
         records = load_records(trained, "train")
         prompts = read_all(records, partial(read_prompt, options=trained), tolerance(trained, "train"))
-        _, held = hold_out(list(prompts), trained.validation_size, lambda index: problem_key(prompts[index]))
+        _, held = hold_out(
+            list(prompts),
+            trained.validation_size,
+            lambda index: row_key({"prompt": prompts[index]} | images_of(records[index])),
+        )
         return rows_with_prompts([records[index] for index in held], self.options, "test")
 
     def read_row(self, record: Record) -> Row:

@@ -7,9 +7,10 @@ from trl_papo.data import Record
 from trl_papo.data.cells import as_text, has_column, read_cell
 from trl_papo.data.chats import CHAT_COLUMNS, Messages
 from trl_papo.data.faults import read_all
+from trl_papo.data.images import IMAGE_COLUMNS
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
-from trl_papo.tasks.base import Task
+from trl_papo.tasks.base import Task, images_of
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
 from trl_papo.tasks.prompts import fill_template, laid_out, reply_format, shaped
@@ -21,17 +22,20 @@ S1K = "simplescaling/s1K"
 _S1K_TEMPLATE = "Solve this problem.\n\n{question}\n\n" + reply_format("the final answer")
 
 
-def sft_examples(options: TaskOptions) -> list[Row]:
+def sft_examples(options: TaskOptions, keep_images: bool = False) -> list[Row]:
     """Every training row as {"prompt": text or messages, "completion": text}. The default data set is s1K.
 
     A task gives its own prompts, each with its worked solution.
     """
     if options.task is not None:
         task = get_task(replace(options, validation_size=0))
+        task.keeps_images = keep_images
         return task_examples(task)[0]
     options = replace(options, dataset_name=options.dataset_name or S1K)
     records = load_records(options, "train")
     examples = read_all(records, partial(_example, options=options), tolerance(options, "train"))
+    for index, example in examples.items() if keep_images else ():
+        example |= images_of(records[index])
     require_one_kind([records[index] for index in examples], list(examples.values()), "prompt")
     return list(examples.values())
 
@@ -40,8 +44,9 @@ def task_examples(task: Task) -> tuple[list[Row], list[Row]]:
     """For training, and for validation: the problems that `train` and `eval` take for unseen."""
 
     def example(record: Record) -> tuple[Row, bool]:
-        reply, row = task.worked_reply(record), task.read_row(record)
-        return {"prompt": task.prompt(row), "completion": reply}, task.problem(row) in held
+        reply, row = task.worked_reply(record), task.whole_row(record)
+        images = {name: row[name] for name in IMAGE_COLUMNS if name in row}
+        return {"prompt": task.prompt(row), "completion": reply} | images, task.problem(row) in held
 
     held = set(map(task.problem, task.rows("validation")))
     examples = read_all(task.records("train"), example, tolerance(task.options, "train")).values()

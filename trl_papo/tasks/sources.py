@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -104,7 +104,7 @@ def for_task(records: list[Record], options: TaskOptions) -> list[Record]:
         asked = (isinstance(extra, dict) and extra.get("question")) or structured(record.values.get("prompt"))
         known = {"question": asked, "problem": asked, "answer": model["ground_truth"]}
         added = {name: value for name, value in known.items() if not has_column(record, name)}
-        return Record(record.values | added, record.where)
+        return replace(record, values=record.values | added)
 
     return list(map(opened, records)) if options.task else records
 

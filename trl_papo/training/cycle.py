@@ -90,6 +90,9 @@ def build_cycle(
         per_update=per_update,
         block_length=sampler.block_length,
         block_causal=sampler.family.block_causal,
+        shared_with_prompt=sampler.family.shared_with_prompt(
+            trajectory.prompt_mask.sum(dim=1, keepdim=True), sampler.block_length
+        ),
         group_size=plan.group_size,
         first_row=own.start,
         group_generator=partial(plan.generator, "group"),

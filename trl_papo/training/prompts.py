@@ -3,10 +3,12 @@
 import hashlib
 from collections.abc import Callable
 
-from datasets import Dataset, IterableDataset
+from datasets import Dataset, Image, IterableDataset, List
 
+from trl_papo.data.images import IMAGE_COLUMNS, with_text_prompt
 from trl_papo.errors import PapoError
 from trl_papo.models import Family
+from trl_papo.models.images import ImagePrompts
 from trl_papo.models.prompts import Prompt
 from trl_papo.sampling.sampler import check_prompt_length
 
@@ -27,12 +29,23 @@ def _is_prompt(prompt: object, conversational: bool) -> bool:
     )
 
 
+def undecoded(dataset: Dataset | IterableDataset) -> Dataset | IterableDataset:
+    """`datasets` would open each image itself, and not say in which row one is broken."""
+    for name, feature in (dataset.features or {}).items():
+        if isinstance(getattr(feature, "feature", feature), Image):
+            dataset = dataset.cast_column(
+                name, Image(decode=False) if isinstance(feature, Image) else List(Image(decode=False))
+            )
+    return dataset
+
+
 def check_prompts(
     dataset: Dataset | IterableDataset,
     name: str,
     tokenize: Callable[[list[Prompt]], list[list[int]]],
     family: Family,
     canvas: int,
+    images: ImagePrompts,
     tokenize_all: bool = False,
 ) -> str | None:
     """Refuse what a run would stumble on later. Returns a digest of the prompts; None for a stream, read only once."""
@@ -40,30 +53,34 @@ def check_prompts(
         raise PapoError(f"{name} must be a Dataset or an IterableDataset, not {type(dataset).__name__}.")
     sized = isinstance(dataset, Dataset)
     number, roles_seen = 0, set()
-    for batch in dataset.iter(batch_size=1000 if sized else 1):
+    for batch in undecoded(dataset).iter(batch_size=100 if sized else 1):
         if "prompt" not in batch:
             raise PapoError(f"{name} has no 'prompt' column; it has {sorted(batch)}.")
         if taken := sorted(_REWARD_ARGUMENTS.intersection(batch)):
             raise PapoError(f"{name} has a column {taken[0]!r}, and rewards get an argument of that name; rename it.")
-        if any(cell not in (None, "", []) for column in ("image", "images") for cell in batch.get(column, ())):
-            raise PapoError(f"{name} has images, and only text models are supported.")
         if not number:
             conversational = isinstance(batch["prompt"][0], list)
-        for prompt in batch["prompt"]:
+        for place in range(len(batch["prompt"])):
             number += 1
+            row = {column: batch[column][place] for column in ("prompt", *IMAGE_COLUMNS) if column in batch}
+            try:
+                taken_by_image = images.checked_length(row)
+            except PapoError as error:
+                raise PapoError(f"Row {number} of {name}: {error}") from error
+            prompt = with_text_prompt(row)["prompt"]
             if not _is_prompt(prompt, conversational):
                 raise PapoError(f"Row {number} of {name}: prompts must all be text, or all lists of text messages.")
             spelled = repr(prompt).encode(errors="replace")
             roles = tuple(turn.get("role") for turn in prompt) if conversational else ()  # a template may refuse some
             # No tokenizer makes more tokens than bytes, so most prompts are seen to fit without being tokenized.
-            room = (family.max_length or float("inf")) - canvas - _TEMPLATE_TOKENS
+            room = (family.max_length or float("inf")) - canvas - _TEMPLATE_TOKENS - taken_by_image
             if roles not in roles_seen or not prompt or len(spelled) > room or tokenize_all:
                 roles_seen.add(roles)
                 try:
                     (ids,) = tokenize([prompt])
                 except PapoError as error:
                     raise PapoError(f"Row {number} of {name}: {error}") from error
-                check_prompt_length(len(ids), family, canvas, f"The prompt in row {number} of {name}")
+                check_prompt_length(taken_by_image + len(ids), family, canvas, f"The prompt in row {number} of {name}")
         if not sized:
             break
     if not number:
@@ -73,6 +90,6 @@ def check_prompts(
 
 def prompt_digest(dataset: Dataset) -> str:
     digest = hashlib.sha256()
-    for batch in dataset.iter(batch_size=1000):
+    for batch in undecoded(dataset).iter(batch_size=100):
         digest.update("".join(map(repr, batch["prompt"])).encode(errors="replace"))
     return digest.hexdigest()

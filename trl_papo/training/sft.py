@@ -11,6 +11,7 @@ from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens
 from trl_papo.models.frame import left_pad
+from trl_papo.models.images import ImageOptions, ImagePrompts
 from trl_papo.models.policy import Policy, States
 from trl_papo.models.prompts import known_to_model, tokenize_prompts
 from trl_papo.option import option
@@ -21,7 +22,7 @@ _LEAST_MASK_RATE = 0.001
 
 
 @dataclass
-class MaskedSFTConfig(CheckpointOptions, TrainingArguments):
+class MaskedSFTConfig(ImageOptions, CheckpointOptions, TrainingArguments):
     max_length: int = option(4096, "Most tokens in a prompt and its response together. A longer response is cut.")
     max_completion_length: int | None = option(
         None, "Pad every response to this length, as a canvas would be. Unset: to the longest in its batch."
@@ -49,6 +50,7 @@ def tokenize_examples(
 ) -> tuple[Dataset, int]:
     """Prompt and response ids, and how many responses had to be cut. A response ends as its kind of prompt expects."""
     prompts = tokenize_prompts([example["prompt"] for example in examples], tokenizer, family, special)
+    prompts = ImagePrompts(family, tokenizer, args, args.device).before(examples, prompts, "the examples")
     texts = [example["completion"] for example in examples]
     responses = known_to_model(tokenizer(texts, add_special_tokens=False, verbose=False).input_ids, tokenizer, family)
     end = special.end_of_text if isinstance(examples[0]["prompt"], str) else special.end_of_turn

@@ -66,6 +66,8 @@ class Viewer {
     offer("pick-rollout", group.rollouts.map(({ reward }, place) => [place, `${place + 1}: reward ${number(reward)}`]), 0);
     const rollout = (this.rollout = group.rollouts[byId("pick-rollout").value]);
     setText("prompt", group.prompt);
+    byId("picture").hidden = !group.image;
+    if (group.image) byId("picture").src = `data:image/jpeg;base64,${group.image}`;
     byId("prompt").scrollTop = byId("prompt").scrollHeight; // the question follows the instructions
     setText("completion", rollout.completion);
     setText("outcome", `Completion: reward ${number(rollout.reward)}, ${counted(rollout.length, "token")}`);

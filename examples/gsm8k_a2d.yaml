@@ -1,0 +1,40 @@
+# PAPO on GSM8K with Tiny-A2D (0.6B), on one GPU. For the block form, name ...-bd3lm-v0.1.
+#   trl-papo train --config gsm8k_a2d
+model_name_or_path: dllm-collection/Qwen3-0.6B-diffusion-mdlm-v0.1
+dtype: bfloat16
+bf16: true
+task: gsm8k
+chat_template_kwargs: {enable_thinking: false}  # as dllm trained it
+output_dir: runs/gsm8k_a2d
+
+# The settings are the paper's for LLaDA-8B (Appendix A.2). It did not train this model.
+use_peft: true
+lora_r: 128
+lora_alpha: 64
+learning_rate: 3e-6
+adam_beta1: 0.9
+adam_beta2: 0.99
+weight_decay: 0.1
+max_grad_norm: 0.2
+per_device_train_batch_size: 12
+gradient_accumulation_steps: 8  # the paper's 96 rollouts
+num_iterations: 12
+entropy_alpha: 1.0
+max_steps: 8000
+max_completion_length: 256
+diffusion_steps: 128
+
+# From d1, which the paper defers to.
+num_generations: 6
+temperature: 0.9
+beta: 0.04
+epsilon: 0.5
+lr_scheduler_type: constant
+
+logging_steps: 12
+save_steps: 100
+resumable_checkpoints: 2  # older ones keep only their weights, which is all that eval reads
+eval_strategy: steps
+eval_steps: 500
+per_device_eval_batch_size: 8
+num_generations_eval: 1
