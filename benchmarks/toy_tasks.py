@@ -19,7 +19,7 @@ def _puzzles(split):
 
 
 class TinySudoku(Sudoku):
-    """The answer is the 16 digits alone, and the reward says only whether they solve the puzzle."""
+    """The answer is the 16 digits alone: four blocks, one for each row of the grid."""
 
     prefill = ""
 
@@ -33,29 +33,13 @@ class TinySudoku(Sudoku):
         """Every valid grid, given to all rows."""
         return [[grid] * len(rows) for grid in all_grids()]
 
-    def rewards(self):
-        def solved(completions, **columns):
-            return [grade.verified for grade in self.grade(self.rows_of_batch(columns, len(completions)), completions)]
-
-        return [solved]
-
-    def examples(self, slips=0.0):
-        """For SFT. In each row of the grid, with probability `slips`, the teacher swaps two of the blanks' digits."""
-        rng, examples = random.Random(0), []
-        for row in self.rows("train"):
-            grid = list(row["solution"])
-            for start in range(0, 16, 4):
-                blanks = [cell for cell in range(start, start + 4) if row["puzzle"][cell] == "0"]
-                if len(blanks) > 1 and rng.random() < slips:
-                    first, second = rng.sample(blanks, 2)
-                    grid[first], grid[second] = grid[second], grid[first]
-            examples.append({"prompt": row["puzzle"], "completion": "".join(grid)})
-        return examples
+    def examples(self):
+        return [{"prompt": row["puzzle"], "completion": row["solution"]} for row in self.rows("train")]
 
 
-def train_on_digits(folder, examples, updates, seed=0, progress=False):
-    """SFT of a new model, on answers of 16 digits."""
-    write_model(folder / "random", "01234", seed)
+def train_on_digits(folder, examples, updates, seed=0, words="01234"):
+    """SFT of a new model, on answers of digits that are all as long."""
+    write_model(folder / "random", words, seed)
     settings = {
         "model_name_or_path": str(folder / "random"),
         "output_dir": str(folder),
@@ -63,13 +47,13 @@ def train_on_digits(folder, examples, updates, seed=0, progress=False):
         "max_steps": updates,
         "learning_rate": 3e-3,
         "warmup_steps": 20,
-        "max_completion_length": 16,
+        "max_completion_length": len(examples[0]["completion"]),
         "seed": seed,
         "save_strategy": "no",
         "use_cpu": True,
     }
     warnings.filterwarnings("ignore", ".*responses are too long")  # the answer fills the canvas, with no stop token
-    pipeline.run_quietly(build_sft_trainer(settings, examples), progress)
+    pipeline.run_quietly(build_sft_trainer(settings, examples), progress=False)
 
 
 SHARED = {
@@ -82,4 +66,5 @@ SHARED = {
     "beta": 0.02,
     "activation_checkpointing": False,
     "logging_steps": 4,
+    "outcome_only_rewards": [],
 }

@@ -67,8 +67,7 @@ class MMaDA(DecoderFamily):
     def barred_tokens(self) -> Sequence[int]:
         config = self.config
         first = config.first_code_token_id or _PUBLISHED_FIRST_CODE.get(config.llm_vocab_size, config.llm_vocab_size)
-        markers = [token for key in _MARKERS if (token := getattr(config, key)) is not None and token < first]
-        return [*markers, *range(first, config.vocab_size)]
+        return range(first, config.vocab_size)
 
     def image_tokens(self, codes: Sequence[int]) -> list[int]:
         config = self.config
