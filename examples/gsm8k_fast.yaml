@@ -34,6 +34,7 @@ epsilon: 0.5
 lr_scheduler_type: constant
 lora_target_modules: [q_proj, k_proj, v_proj, up_proj]
 
+activation_checkpointing: false  # for GPUs of 80 GB; turn it on if --dry_run says that yours are too small
 logging_steps: 12
 save_steps: 100
 resumable_checkpoints: 2  # older ones keep only their weights, which is all that eval reads

@@ -32,6 +32,7 @@ beta: 0.04
 epsilon: 0.5
 lr_scheduler_type: constant
 
+activation_checkpointing: true  # without it, the longest prompts may not fit in 80 GB
 logging_steps: 12
 save_steps: 100
 resumable_checkpoints: 2  # older ones keep only their weights, which is all that eval reads

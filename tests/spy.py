@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace
 
+import torch
+
 from trl_papo import PAPOTrainer
 
 
@@ -17,3 +19,12 @@ class Spy(PAPOTrainer):
     def _compute_loss(self, model, inputs):
         self.batches.append(inputs)
         return super()._compute_loss(model, inputs)
+
+
+def assert_on_policy(cycle):
+    """Wherever the old and reference policies ran, they gave what the weights give now."""
+    current, _ = cycle.policy.log_probs(cycle.states if cycle.needed is None else cycle.states.only(cycle.needed))
+    for frozen, first in ((cycle.old_log_probs, cycle.on_policy), (cycle.reference_log_probs, 0)):
+        if frozen is not None:
+            torch.testing.assert_close(current[first:], frozen[first:], atol=2e-5, rtol=0)
+    assert current[cycle.on_policy :].min() < -1

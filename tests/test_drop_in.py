@@ -34,6 +34,7 @@ from trl_papo import DiffusionRolloutMixin, PAPOConfig, PAPOTrainer, load_model
 from trl_papo.bridge.fields import REFUSED
 from trl_papo.errors import PapoError
 from trl_papo.preflight import REFUSED_ARGUMENTS
+from trl_papo.sampling.steady import steady_step
 
 WORKING = set(
     """
@@ -227,11 +228,19 @@ def test_accumulation_does_not_change_the_update(llada, tmp_path, loss_type):
     assert largest_difference(whole, parts) < 1e-5
 
 
-def test_torch_compile_gives_the_same_update(llada, tmp_path):
-    torch._dynamo.utils.counters.clear()
-    compiled = sgd_update(llada, tmp_path, torch_compile=True, torch_compile_backend="aot_eager")
-    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] > 0
-    assert largest_difference(compiled, sgd_update(llada, tmp_path)) < 1e-5
+def test_torch_compile_covers_the_rollouts_and_gives_the_same_update(llada, tmp_path, monkeypatch):
+    torch._dynamo.reset()
+    trains_attention = []
+
+    def recording(graph, _):
+        trains_attention.append(torch.is_grad_enabled() and "scaled_dot_product_attention" in graph.code)
+        return graph
+
+    monkeypatch.setitem(torch._dynamo.backends.registry._COMPILER_FNS, "eager", recording)
+    settings = {"torch_compile": True, "torch_compile_backend": "eager", "activation_checkpointing": False}
+    weights = sgd_update(llada, tmp_path, kv_cache="dual", **settings)
+    assert torch._dynamo.eval_frame._debug_get_cache_entry_list(steady_step.__code__) and any(trains_attention)
+    assert largest_difference(weights, sgd_update(llada, tmp_path, kv_cache="dual")) < 1e-5
 
 
 def lengths(completions, **_):

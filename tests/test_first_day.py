@@ -16,6 +16,7 @@ from tests.rows import rows_of, write_rows
 from tests.shared import SHARED, needs_shared
 from tests.tiny import logged, make_trainer
 from trl_papo import PAPOConfig, load_model
+from trl_papo.algorithms import ALGORITHMS
 from trl_papo.errors import PapoError
 from trl_papo.models import load_tokenizer
 from trl_papo.runs.checkpoints import size_of
@@ -97,14 +98,20 @@ def test_the_dry_run_estimates_memory_and_disk_for_llada_8b(llada, tmp_path, cap
     model = shutil.copytree(SHARED / "checkpoints/llada", tmp_path / "8b", ignore=shutil.ignore_patterns("*tensors"))
     shutil.copy(SHARED / "configs/LLaDA-8B-Base.json", model / "config.json")
     settings = {"config": "gsm8k", "dry_run": True, "num_processes": 8, "eval_strategy": "no"}
-    settings |= {"model_name_or_path": model, "dataset_name": write_rows(tmp_path / "a.jsonl", rows_of("gsm8k") * 4)}
+    settings |= {"model_name_or_path": model, "dataset_name": write_rows(tmp_path / "a.jsonl", rows_of("gsm8k") * 16)}
 
     def estimates(**more):
-        assert run("train", **settings, **more) == 0
+        assert run("train", **settings | more) == 0
         printed = capsys.readouterr().out
-        assert "of which 167,772,160 are trained" in printed  # 32 layers x 128 x (3 x 8,192 + 16,384)
+        assert (
+            "config" in more or "of which 167,772,160 are trained" in printed
+        )  # 32 layers x 128 x (3 x 8,192 + 16,384)
         return [float(size) for size in re.findall(r"about ([\d.]+) GB", printed)]
 
-    memory, disk = estimates()
+    memory, disk = estimates(activation_checkpointing=True)
     assert 17 < memory < 30 and 27 < disk < 40
     assert 205 < estimates(resumable_checkpoints=80)[1] < 225
+    for method in ALGORITHMS:  # checkpointing is off only where that fits
+        assert memory <= estimates(config=["gsm8k", method], prompt_template="x" * 300 + "{question}")[0] + 2 < 80, (
+            method
+        )

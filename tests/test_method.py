@@ -52,22 +52,27 @@ def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint
     rolled, replayed, plain = set(), [], Policy.hidden
 
     def watch(self, frame, read, fed=None, cache=None):
-        for row, (ids, real, wanted) in enumerate(zip(frame.ids, frame.real, read, strict=True)):
-            seen = ids[real].tolist()
-            if self.family.block_causal and wanted.any():  # later blocks are not seen
-                blocks = self.family.places(frame, 4)[row] // 4
-                seen = ids[real & (blocks <= blocks[wanted].max())].tolist()
-            if not torch.is_grad_enabled():
-                rolled.add(tuple(seen))
-            else:
-                replayed.append(tuple(seen))
+        seen = []
+        if frame.visible is not None:  # states share rows: take what the outputs of each block see, in order
+            outputs = read.roll(-self.family.shift, dims=1).nonzero().tolist()
+            views = {(row, *frame.visible[row, column].nonzero()[:, 0].tolist()) for row, column in outputs}
+            seen = [frame.ids[row, columns][frame.positions[row, columns].argsort()] for row, *columns in views]
+        else:
+            for row, (ids, real, wanted) in enumerate(zip(frame.ids, frame.real, read, strict=True)):
+                if not self.family.block_causal:
+                    seen.append(ids[real])
+                    continue
+                blocks = self.family.places(frame, 4)[row] // 4  # later blocks are not seen
+                seen += [ids[real & (blocks <= block)] for block in blocks[wanted.roll(-self.family.shift)].unique()]
+        (replayed.extend if torch.is_grad_enabled() else rolled.update)(tuple(ids.tolist()) for ids in seen)
         return plain(self, frame, read, fed, cache)
 
     monkeypatch.setattr(Policy, "hidden", watch)
     monkeypatch.setattr(Policy, "frozen_log_probs", lambda self, states, size: torch.zeros(states.canvas.shape))
     settings = {"gradient_accumulation_steps": 2, "num_iterations": 4, "max_steps": 4, "max_completion_length": 24}
+    settings["entropy_coef"] = 0.1  # so that no state is skipped
     trainer = spy(favour(load_model(checkpoint), END_OF_TURN, stop_bias), tmp_path, **settings)
-    assert len(replayed) == 32 and len(set(replayed)) > 2
+    assert len(replayed) >= 8 and len(set(replayed)) > 2
     assert set(replayed) <= rolled
     assert not stop_bias or max(map(len, trainer.cycles[0].trajectory.completion_ids)) < 20
 
@@ -75,7 +80,7 @@ def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint
 @pytest.mark.parametrize("extra", [{}, {"cfg_scale": 1.0, "temperature": 0.7}, {"confidence_threshold": 0.1}], ids=str)
 @pytest.mark.every_family
 def test_a_replayed_state_gives_the_rollouts_own_distribution(checkpoint, tmp_path, extra):
-    trainer = spy(early(checkpoint), tmp_path, learning_rate=0.0, per_device_train_batch_size=8, **extra)
+    trainer = spy(early(checkpoint), tmp_path, learning_rate=0.0, per_device_train_batch_size=8, beta=0.1, **extra)
     cycle = trainer.cycles[0]
     rows, steps = torch.arange(8).repeat_interleave(2), cycle.drawn_steps.flatten()
     recorded = cycle.trajectory.entropy[rows, steps].nan_to_num(0) * cycle.trajectory.completion_mask[rows]
@@ -102,17 +107,17 @@ def test_the_first_ratio_is_1_and_the_first_kl_is_0(checkpoint, tmp_path, settin
     if checkpoint.endswith("bert"):
         settings = {**settings, "kv_cache": "none"}
     trainer = spy(early(checkpoint), tmp_path, beta=0.1, learning_rate=0.0, gradient_accumulation_steps=2, **settings)
-    for batch in trainer.batches:
+    for batch in trainer.batches[2:]:  # the first update runs no old policy, and has changed no weight
         current, _ = trainer._sampler.policy.log_probs(batch["states"])
         torch.testing.assert_close(current, batch["old_per_token_logps"], atol=2e-5, rtol=0)
-    assert any(batch["old_per_token_logps"].min() < -1 for batch in trainer.batches)
+    assert any(batch["old_per_token_logps"].min() < -1 for batch in trainer.batches[2:])
     assert logged(trainer, "kl")[0] == pytest.approx(0, abs=1e-7)
 
 
 @pytest.mark.parametrize("algorithm", ["papo", "unigrpo"])
 @pytest.mark.parametrize("family", FURTHER)
 def test_the_first_ratio_is_1_in_the_further_families(checkpoints, tmp_path, family, algorithm):
-    settings = {"algorithm": algorithm, "peft_config": LoraConfig(), "kv_cache": "dual", "max_steps": 1}
+    settings = {"algorithm": algorithm, "peft_config": LoraConfig(), "kv_cache": "dual"}
     test_the_first_ratio_is_1_and_the_first_kl_is_0(checkpoints[family], tmp_path, settings)
 
 

@@ -17,6 +17,7 @@ from trl_papo.training.checkpoint_options import CheckpointOptions
 from trl_papo.training.devices import fall_back_to_cpu, refuse_idle_gpu
 from trl_papo.training.plan import CyclePlan
 
+_BUILT_IN = tuple(ALGORITHMS.values())  # users may add to that table
 STEP_SAMPLING = ("per_rollout", "per_group")
 _TRL_CHOICES = {
     "loss_type": ("grpo", "dapo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo"),
@@ -64,6 +65,9 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     states_per_update: int | None = option(None, "K, one rollout's states in an update. Unset: the method's own.")
     divide_by_temperature: bool | None = option(
         None, "Whether the trained log-probabilities use logits / temperature. Unset: as the method has it."
+    )
+    skip_zero_advantages: bool = option(
+        False, "Leave out states with no advantage, and so their KL term. Approximate; at beta 0 it is exact, and done."
     )
     spg_gamma: float = option(1.5, "With algorithm spg: the exponent of its upper bound.")
     spg_omega: float = option(0.5, "With algorithm spg: the upper bound's share in a bad reply's estimate.")
@@ -121,6 +125,8 @@ def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
         idle |= dict.fromkeys(("lookahead_steps", "process_reward_start_step"), "process_reward_weight is 0")
     if algorithm.has_own_loss():
         idle |= dict.fromkeys(_OF_TRLS_LOSS, f"{config.algorithm} has its own advantage and loss")
+    if not _only_advantages_train(config):
+        idle["skip_zero_advantages"] = "an entropy setting, or a loss of your own, may need every state"
     if algorithm.kl_to != "reference":
         idle["sync_ref_model"] = f"{config.algorithm} has no reference policy"
     if algorithm.kl_to is None or (algorithm.kl_to == "old" and not algorithm.has_own_loss()):
@@ -147,7 +153,15 @@ def needs_old_log_probs(config: PAPOConfig) -> bool:
     return spans_updates and find_algorithm(config.algorithm).uses_old_policy
 
 
-def cycle_plan(config: PAPOConfig, reward_weights: Tensor, training: bool, key: tuple[object, ...]) -> CyclePlan:
+def _only_advantages_train(config: PAPOConfig) -> bool:
+    """Whether a state with no advantage adds nothing but its KL term. Of a user's own loss that is not known."""
+    by_entropy = config.entropy_coef or config.use_adaptive_entropy or config.top_entropy_quantile < 1
+    return not by_entropy and find_algorithm(config.algorithm).loss in {each.loss for each in _BUILT_IN}
+
+
+def cycle_plan(
+    config: PAPOConfig, reward_weights: Tensor, training: bool, key: tuple[object, ...], on_policy_rollouts: int = 0
+) -> CyclePlan:
     """`key` tells this cycle from the run's others."""
     return build(
         CyclePlan,
@@ -158,6 +172,10 @@ def cycle_plan(config: PAPOConfig, reward_weights: Tensor, training: bool, key: 
         reward_weights=reward_weights,
         process_reward_weight=process_weight(config),
         seed=(config.seed, *key),
+        skips_idle_states=training
+        and _only_advantages_train(config)
+        and (not config.beta or config.skip_zero_advantages),
+        on_policy_rollouts=on_policy_rollouts,
     )
 
 

@@ -1,5 +1,6 @@
 """Replaces TRL's left-to-right generation with denoising."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NoReturn
 
@@ -12,6 +13,8 @@ from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
+from trl_papo.sampling.loop import Denoiser
+from trl_papo.sampling.steady import compiled_denoiser, has_small_steps
 
 
 class DiffusionRolloutMixin:
@@ -33,7 +36,15 @@ class DiffusionRolloutMixin:
     def rollout(self, prompt_ids: list[list[int]]) -> Trajectory:
         """One rollout for each of this process's prompts, in order. A group's prompts are next to each other."""
         whole_canvas = self.args.include_padding_tokens or algorithm_of(self.args).whole_canvas
-        return self._sampler.rollout(prompt_ids, whole_canvas=whole_canvas)
+        sampler = self._sampler
+        if not (self.args.torch_compile and has_small_steps(sampler.policy, sampler.config)):
+            return sampler.rollout(prompt_ids, whole_canvas=whole_canvas)
+        return sampler.rollout(prompt_ids, whole_canvas=whole_canvas, denoiser=self._compiled_denoiser)
+
+    @cached_property
+    def _compiled_denoiser(self) -> Callable[..., Denoiser]:
+        backend, mode = self.args.torch_compile_backend or "inductor", self.args.torch_compile_mode
+        return compiled_denoiser(backend, None if mode == "default" else mode)
 
     @cached_property
     def _sampler(self) -> Sampler:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from functools import partial
 
+import torch
 from peft import PeftConfig
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -21,11 +22,14 @@ from trl_papo.config import PAPOConfig, algorithm_of, as_papo_config, cycle_plan
 from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
 from trl_papo.models.adapters import Model
+from trl_papo.models.policy import has_dropout
 from trl_papo.models.prompts import Prompt
 from trl_papo.preflight import Data, model_name, plan_run, refuse_arguments, resolve_rewards
 from trl_papo.report.recording import Recording, ShownCycle, origin_of
 from trl_papo.rollout import DiffusionRolloutMixin, find_rollout_mixin
 from trl_papo.runs.card import PAPER
+from trl_papo.sampling import Sampler, Trajectory
+from trl_papo.sampling.cache_gap import STATES_A_CYCLE, CacheWatch, cache_gap, is_approximate
 from trl_papo.training.batches import Cycle, MicroBatch
 from trl_papo.training.cycle import build_cycle
 from trl_papo.training.predictions import PredictionScorer, Score
@@ -106,6 +110,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         self._check_prompts, self._data_digest = plan.check_prompts, plan.data_digest
         self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
+        self._cache_watch = CacheWatch()
         self.add_callback(self._timer)
         self.add_callback(self._recording)
 
@@ -123,11 +128,16 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         """Prompts → trajectory → outcome rewards → `build_cycle`, which is Algorithm 1."""
         training, step, peers, timed = self.model.training, self.state.global_step, self._peers, self._timer.of
         mode, rows = "train" if training else "eval", list(map(with_text_prompt, rows))
-        plan = cycle_plan(self.args, self.reward_weights, training, key=(mode, step, number))
+        # With dropout the update computes other values than the old policy, even under the same weights.
+        on_policy = self._micro_steps_to_update() * self.args.per_device_train_batch_size
+        on_policy *= training and not has_dropout(self.model)
+        plan = cycle_plan(self.args, self.reward_weights, training, (mode, step, number), on_policy)
         with self._whole_weights():
             with timed("rollout"), peers.failing_together():
                 prompt_ids = self._prompt_ids(rows)
                 trajectory, sampler = self._roll_out(prompt_ids, plan.generator(peers.index, device=peers.device))
+            if is_approximate(sampler):
+                self._check_cache(sampler, trajectory, plan.generator("cache", peers.index), mode)
 
             rewards, kept = self._reward_and_log(rows, trajectory, self._scorer.step_texts(trajectory))
             outcomes = Outcomes(rewards, kept, self._scorer.outcome_only)
@@ -157,14 +167,23 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
     def _check_start(self, cycle: Cycle) -> None:
         """The first KL must be 0."""
         self._is_untrained = False
-        states, current, reference = cycle.states, cycle.old_log_probs, cycle.reference_log_probs
-        if reference is None:
+        if cycle.reference_log_probs is None:
             return
-        if current is None:  # both get batches of one shape, because in 16 bits the shape changes the rounding
-            states = states.rows(slice(self.args.per_device_train_batch_size))
-            current, reference = (self._frozen_log_probs(cycle.policy, each, states) for each in (False, True))
+        # Both get a batch of one shape, because in 16 bits the shape changes the rounding.
+        states = cycle.states.rows(cycle.states.scored.sum(dim=1).argsort(descending=True)[:2])
+        current, reference = (self._frozen_log_probs(cycle.policy, each, states) for each in (False, True))
         with self._peers.failing_together():
             check_first_kl(current, reference, states.scored)
+
+    def _check_cache(self, sampler: Sampler, trajectory: Trajectory, generator: torch.Generator, mode: str) -> None:
+        """One more pass, on a few of the rollouts' states."""
+        size = min(self.args.per_device_train_batch_size, STATES_A_CYCLE)
+        with self._timer.of("rollout"), self.accelerator.autocast():
+            measured = cache_gap(sampler, trajectory, size, size, generator)
+        nats, tokens = self._peers.gather(measured[None]).sum(dim=0).tolist()
+        self._metrics[mode]["cache_gap"].append(nats / max(1, tokens))
+        if self._peers.is_main:
+            self._cache_watch.see(nats, tokens, sampler.config)
 
     def _calculate_rewards(
         self, inputs: list[Row], prompts: list[Prompt], completions: list[Prompt], completion_ids_list: list[list[int]]

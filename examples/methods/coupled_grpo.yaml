@@ -13,3 +13,4 @@ epsilon: 0.5
 learning_rate: 1e-6
 sync_ref_model: true
 ref_model_sync_steps: 64
+activation_checkpointing: true  # a rollout's states share one pass

@@ -11,3 +11,4 @@ diffusion_steps: 256
 beta: 1e-3
 epsilon: 0.2
 learning_rate: 3e-6
+activation_checkpointing: true  # a rollout's states share one pass

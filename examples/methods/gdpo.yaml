@@ -9,3 +9,4 @@ gradient_accumulation_steps: 2
 temperature: 0.9
 epsilon: 0.5
 learning_rate: 3e-7
+activation_checkpointing: true  # a rollout's states share one pass

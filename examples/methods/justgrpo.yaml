@@ -16,3 +16,4 @@ diffusion_steps: 256  # for evaluation while training; give `trl-papo eval` the 
 logging_steps: 1
 save_steps: 25
 eval_steps: 25
+activation_checkpointing: true  # all weights are trained

@@ -11,3 +11,4 @@ per_device_train_batch_size: 6
 gradient_accumulation_steps: 2
 temperature: 0.9
 learning_rate: 3e-6
+activation_checkpointing: true  # a rollout's states share one pass

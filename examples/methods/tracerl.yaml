@@ -13,3 +13,4 @@ temperature: 0.8
 beta: 0.01
 epsilon: 0.2
 learning_rate: 1e-6
+activation_checkpointing: true  # all weights are trained

@@ -80,9 +80,9 @@ def test_the_loss_and_its_gradient_are_the_authors(case):
 
     current, lengths = by_state(case, "current").requires_grad_(), rollouts.trained.sum(dim=1)
     old, reference = (None if key not in case else by_state(case, key) * scored for key in ("old", "reference"))
-    sampler = SimpleNamespace(config=rollouts.trajectory, family=rollouts)
+    sampler, policy = SimpleNamespace(config=rollouts.trajectory, family=rollouts), SimpleNamespace(packs=False)
     own = {"per_update": rollouts.per_update, "lengths": lengths[rollouts.rows], "mean_length": rollouts.mean(lengths)}
-    cycle = Cycle(sampler, None, states, advantages.flatten()[rollouts.rows], rollouts.rows, old, reference, **own)
+    cycle = Cycle(sampler, policy, states, advantages.flatten()[rollouts.rows], rollouts.rows, old, reference, **own)
     batch, epsilon = cycle.micro_batch(0, size), settings.get("epsilon", 0.2)
     loss = 0
     for part in [batch] if method.coupled else cycle.passes(batch, Processes()):

@@ -8,7 +8,7 @@ import torch
 
 from tests.rows import write_rows
 from tests.shared import ROOT
-from tests.spy import Spy
+from tests.spy import Spy, assert_on_policy
 from tests.test_method import early
 from tests.tiny import FAMILIES, kl_for, largest_difference, logged, make_trainer, prompts, trained_weights
 from trl_papo.algorithms import ALGORITHMS
@@ -46,9 +46,7 @@ def test_an_update_starts_on_policy_and_does_not_depend_on_the_micro_batch(check
     whole = make_trainer(early(checkpoint), tmp_path / "a", per_device_train_batch_size=8, **settings)
     whole.model.train()
     cycle = whole._prepare_inputs([row for row in prompts(2) for _ in range(4)])["cycle"]
-    current, _ = cycle.policy.log_probs(cycle.states)
-    for frozen in (cycle.old_log_probs, cycle.reference_log_probs):
-        torch.testing.assert_close(current, current if frozen is None else frozen, atol=2e-5, rtol=0)
+    assert_on_policy(cycle)
 
     def gradient(size):
         whole.model.zero_grad()

@@ -95,7 +95,7 @@ def test_a_dry_run_loads_no_weights_and_prints_the_plan(no_weights, gsm8k, tmp_p
     flags = "train --config gsm8k --dry_run --num_processes 2 --eval_strategy no"
     assert run(flags, model_name_or_path=no_weights, dataset_name=gsm8k, output_dir=tmp_path / "run") == 0
     printed = capsys.readouterr().out
-    for part in ("0 and 2", "xml_structure: [0.0, 0.125]", "24 rollouts a cycle = 4 prompts", "200  in all"):
+    for part in ("0 and 2", "xml_structure: [0.0, 0.125]", "24 rollouts a cycle = 4 prompts", "198  in all"):
         assert part in printed
     assert not (tmp_path / "run").exists()
 

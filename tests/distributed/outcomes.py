@@ -20,11 +20,12 @@ _EVERYWHERE = (
 # The beginnings of the names of the cases that each mode runs. DDP and ZeRO-3 leave out what they have no part in.
 MODES = {
     "one": ("",),
-    "ddp": (*_EVERYWHERE, "update/dapo", "update/summed", "update/experts", "sigterm"),
+    "ddp": (*_EVERYWHERE, "update/dapo", "update/summed", "update/experts", "update/savings_padding", "sigterm"),
     "zero2": ("",),
     "zero3": (
         *_EVERYWHERE,
         *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled", "experts")),
+        "update/savings",
         *(f"resume/{name}" for name in ("sync", "summed", "coupled")),
     ),
 }

@@ -44,11 +44,11 @@ def test_what_was_saved_opens_in_a_plain_process(outcomes, mode, case):
     assert largest_difference(whole_weights(load_model(result["folder"])), result["end"]) == 0
 
 
-def test_the_first_ratio_is_one_in_bf16_under_zero2(outcomes):
+def test_the_first_kl_is_zero_in_bf16_under_zero2(outcomes):
     for result in outcomes("zero2", "bf16"):
         assert result["dtypes"] == {"torch.bfloat16"}
-        first, second, first_of_next_cycle = result["log_ratios"]
-        assert first == first_of_next_cycle == 0 < second
+        first, second, _ = result["log_ratios"]
+        assert first == 0 < second
 
 
 @pytest.mark.parametrize("case", ["partitioned", "partitioned_adapter"])

@@ -1,6 +1,7 @@
 """Runs on fixed rollouts with SGD, whose update must not depend on how many processes share the batch."""
 
 import os
+from contextlib import nullcontext
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -11,8 +12,9 @@ from transformers import BertConfig, BertForSequenceClassification
 
 from tests.spy import Spy
 from tests.tiny import END_OF_TEXT, VOCABULARY, digits, favour, logged, make_trainer, prompts
+from tests.unsaving import half_tied, without_savings
 from trl_papo import DiffusionRolloutMixin, load_model
-from trl_papo.models import head
+from trl_papo.models import head, ragged
 from trl_papo.models.frame import left_pad
 from trl_papo.training.seeds import seeded_generator
 
@@ -56,6 +58,9 @@ class SecondHalfEndsEarly(FixedRollouts):
 
 LORA = {"lora": True}
 EARLY = {"rollout_mixin": f"{__name__}.SecondHalfEndsEarly"}
+# One process takes the long way. Of two, each has other groups that tie.
+SAVINGS = {"savings": True, "partitioned": True, "beta": 0.0, "cfg_scale": 0.5, "num_generations": 4}
+SAVINGS |= {"shuffle_dataset": False, "max_completion_length": 6, "diffusion_steps": 3}
 CASES = {
     "lora": LORA,
     "full": {},
@@ -70,6 +75,8 @@ CASES = {
     "sapo": {**LORA, "algorithm": "sapo"},
     "summed_states": {**LORA, **EARLY, "algorithm": "justgrpo", "partitioned": True, "max_completion_length": 8},
     "coupled_states": {**LORA, **EARLY, "algorithm": "coupled_grpo", "partitioned": True},
+    "savings_blocks": {**SAVINGS, "family": "converted", "states_per_update": 2},
+    "savings_padding": {**SAVINGS, **LORA},
     "experts": {"family": "llada2", "partitioned": True, "max_completion_length": 4},
     "reward_model": {**LORA, **EARLY, "reward_model": True},
     "sync_ref_model": {"sync_ref_model": True, "ref_model_sync_steps": 1},
@@ -143,6 +150,8 @@ def run(name, models, folder):
     }
     model = models[settings.pop("family", "llada")]
     rewards = [digits, _reward_model(model)] if settings.pop("reward_model", False) else digits
+    if savings := settings.pop("savings", False):
+        rewards = half_tied
     if "eval_steps" in settings:
         settings["eval_dataset"] = prompts(2)
     zero3_init = settings.pop("zero3_init", False) and os.environ.get("ACCELERATE_DEEPSPEED_ZERO_STAGE") == "3"
@@ -153,6 +162,8 @@ def run(name, models, folder):
     with (
         patch.object(head, "CHUNK_ELEMENTS", settings.pop("chunk_positions", 1000) * VOCABULARY),
         patch.dict(os.environ, {"ACCELERATE_DEEPSPEED_ZERO3_INIT": str(zero3_init)}),
+        patch.object(ragged, "LEAST_SAVING", 0 if savings else ragged.LEAST_SAVING),
+        without_savings() if savings and processes() == 1 else nullcontext(),
     ):
         peft_config = lora_config() if settings.pop("lora", False) else None
         trainer = make_trainer(model, folder, rewards, peft_config=peft_config, **settings)
@@ -202,7 +213,8 @@ def bf16(models, folder):
     def recording(*args, **kwargs):
         result = scores(*args, **kwargs)
         if result[0] is not None:
-            old = trainer._cycle.micro_batch(trainer._step % 2, 4)["old_per_token_logps"]
+            batch = trainer._cycle.micro_batch(trainer._step % 2, 4)
+            old = batch.get("old_per_token_logps", batch["ref_per_token_logps"])
             gaps.append(float((result[0].detach() - old).abs().max()))
         return result
 

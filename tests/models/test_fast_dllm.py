@@ -10,7 +10,7 @@ from transformers import AutoConfig, AutoModel
 
 from tests.models.test_families import edited
 from tests.shared import SHARED, needs_shared
-from tests.spy import Spy
+from tests.spy import Spy, assert_on_policy
 from tests.tiny import kl_for, make_trainer
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS
@@ -60,11 +60,8 @@ def test_the_first_ratio_is_1(algorithm, tmp_path):
     settings = {"block_length": None, "max_completion_length": 24, "beta": kl_for(algorithm, 0.1), "learning_rate": 0.0}
     trainer = make_trainer(str(FOLDER), tmp_path, trainer_class=Spy, algorithm=algorithm, max_steps=1, **settings)
     trainer.train()
-    cycle = trainer._cycle
-    current, _ = cycle.policy.log_probs(cycle.states)
-    for frozen in (cycle.old_log_probs, cycle.reference_log_probs):
-        torch.testing.assert_close(current, current if frozen is None else frozen, atol=2e-5, rtol=0)
-    assert current.min() < -1 and (cycle.old_log_probs is not None) == ALGORITHMS[algorithm].uses_old_policy
+    assert_on_policy(cycle := trainer._cycle)
+    assert (cycle.old_log_probs is not None) == ALGORITHMS[algorithm].uses_old_policy
 
 
 @pytest.mark.parametrize("peft_config", [None, LoraConfig()], ids=["full", "adapter"])

@@ -120,7 +120,7 @@ def test_markup_and_escape_codes_stay_text(show, tmp_path):
     assert texts(page, "#canvas .committed") == [MARKUP]
     assert page.inner_text("#runs strong") == NAME and page.title().startswith(NAME)
     assert MARKUP in texts(page, "#settings td") and MARKUP in page.inner_text("#evaluation")
-    assert page.locator("img, b").count() == 0
+    assert page.locator("img:not(#picture), b").count() == 0
     page.locator(".panel .nsewdrag").first.hover(force=True, position={"x": 20, "y": 50})
     assert page.locator(".hoverlayer .legendtext").text_content().endswith(NAME)
 

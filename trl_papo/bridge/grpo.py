@@ -2,12 +2,14 @@
 
 import copy
 import inspect
+import math
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Literal
 
+import torch
 from torch import Tensor, nn
 from trl import GRPOTrainer
 from trl.extras.profiling import profiling_decorator
@@ -75,16 +77,22 @@ class GRPOBridge(GRPOTrainer):
         prompts = [row["prompt"] for row in texts.rows]
         return profiling_decorator(local)(view, texts.rows, prompts, texts.completions, texts.ids)
 
-    def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
-        """TRL's loss only passes its `model` on to the method below, so the states go in that argument."""
-        return super()._compute_loss(partial(self._current_log_probs, model, inputs), inputs)
+    def _trls_loss(self, current: Tensor, entropy: Tensor, inputs: MicroBatch) -> Tensor:
+        """TRL's loss only passes its `model` on to the method below, so the values go in that argument."""
+        loss = super()._compute_loss((current, entropy), inputs)
+        if inputs["cycle"].needed is not None:  # TRL has averaged over the skipped states too, which gave 0
+            counts = torch.stack([inputs["completion_mask"].sum(), inputs["states"].scored.sum()])
+            everything, run = self.accelerator.reduce(counts, "sum").tolist()
+            for name in ("entropy", "kl") if self.beta else ("entropy",):
+                self._metrics["train"][name][-1] *= everything / run if run else math.nan
+        return loss
 
     def _get_per_token_logps_and_entropies(
-        self, model: nn.Module | partial[tuple[Tensor, Tensor]], *_: object, **__: object
+        self, model: nn.Module | tuple[Tensor, Tensor], *_: object, **__: object
     ) -> tuple[Tensor | None, Tensor | None, None]:
         if isinstance(model, nn.Module):
             return None, None, None  # TRL asks for old and reference values of clean completions, which nothing uses
-        return *model(), None
+        return *model, None
 
     def _current_log_probs(self, wrapped: nn.Module, inputs: MicroBatch) -> tuple[Tensor, Tensor]:
         """With entropies, which are only logged unless a bonus trains them. DDP's or DeepSpeed's hooks see the pass."""

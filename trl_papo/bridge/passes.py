@@ -1,5 +1,6 @@
 """`Trainer` takes one forward and one backward pass for a micro-batch. K states of each rollout may need many."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -38,12 +39,25 @@ class ManyPasses(RunTrainer, GRPOBridge):
             yield
 
     def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
+        if self._algorithm.has_own_loss():
+            return self._own_loss(model, inputs)
         cycle, places = inputs["cycle"], inputs["places"]
-        if not self._algorithm.has_own_loss():  # TRL's takes a mean over the states that it is given
-            return super()._compute_loss(model, inputs) * (places.shape[1] / cycle.per_update)
         current, entropy = self._current_log_probs(model, inputs)
-        update = cycle.update(places, current, (1 - self.epsilon_low, 1 + self.epsilon_high))
-        loss, tokens = self._algorithm.loss(update).mean(), update.scored.sum()
+        if places.shape[1] == 1 or self._algorithm.coupled:
+            return self._trls_loss(current, entropy, inputs) * (places.shape[1] / cycle.per_update)
+        # Some of TRL's losses normalise over their batch. That is one state of each rollout, however many share a pass.
+        slots = places.shape[1]
+        losses = [
+            self._trls_loss(current[slot::slots], entropy[slot::slots], cycle.batch_at(places[:, [slot]]))
+            for slot in range(slots)
+        ]
+        return torch.stack(losses).sum() / cycle.per_update
+
+    def _own_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
+        cycle = inputs["cycle"]
+        current, entropy = self._current_log_probs(model, inputs)
+        update = cycle.update(inputs["places"], current, (1 - self.epsilon_low, 1 + self.epsilon_high))
+        loss, tokens = self._algorithm.loss(update).mean(), inputs["states"].scored.sum()
         sums = {"entropy": (entropy.sum(), tokens)}
         if cycle.reference_log_probs is not None:
             sums["kl"] = update.token_kl().sum(), tokens
@@ -51,5 +65,5 @@ class ManyPasses(RunTrainer, GRPOBridge):
             sums["clip_ratio/region_mean"] = update.clips[0]
         local = torch.stack([each.detach().float() for pair in sums.values() for each in pair])
         for name, (total, count) in zip(sums, self.accelerator.reduce(local, "sum").view(-1, 2).tolist(), strict=True):
-            self._metrics["train" if self.model.training else "eval"][name].append(total / max(1, count))
+            self._metrics["train" if self.model.training else "eval"][name].append(total / count if count else math.nan)
         return loss / (self.current_gradient_accumulation_steps if self.model.training else 1)

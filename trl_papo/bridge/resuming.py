@@ -67,6 +67,11 @@ class CycleCheckpoints(RunTrainer):
             self._epoch_start -= kwargs["steps_trained_in_current_epoch"]
         super()._run_epoch(**kwargs)
 
+    def _micro_steps_to_update(self) -> int:
+        """Including the one in hand. `Trainer` counts them from the start of an epoch, which ends with a cycle."""
+        accumulated = self.args.gradient_accumulation_steps
+        return accumulated - (self._step - self._epoch_start) % accumulated
+
     def _save_progress(self, folder: Path, save: Callable[..., None]) -> JsonObject:
         progress: JsonObject = {"micro_steps": self._step, "cycle": None}
         progress |= {"epoch": self._epoch, "micro_steps_in_epoch": self._step - self._epoch_start}

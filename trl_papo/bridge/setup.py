@@ -21,7 +21,7 @@ from trl_papo.errors import PapoError
 from trl_papo.models import family_of, load_model
 from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.adapting import adapted
-from trl_papo.models.policy import RoutedForward
+from trl_papo.models.policy import RoutedForward, has_dropout
 from trl_papo.models.targets import warn_of_idle_patterns
 from trl_papo.option import Settings
 from trl_papo.replacing import replaced
@@ -132,8 +132,7 @@ def check_models(model: Model, accelerator: Accelerator, args: GRPOConfig) -> No
             "An adapter on the output head works neither with ZeRO-3 nor with cast_lm_head_to_fp32. In LLaDA the "
             "target 'ff_out' also matches the head."
         )
-    drops = any(isinstance(module, torch.nn.Dropout) and module.p for module in model.modules())
-    if drops and (args.beta or args.num_iterations > 1):
+    if has_dropout(model) and (args.beta or args.num_iterations > 1):
         warnings.warn(
             "Dropout is on in the update and off in the old and reference policies, so the first ratio is not 1. "
             "Set disable_dropout=True, as PAPOConfig does.",

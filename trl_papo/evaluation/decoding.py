@@ -14,6 +14,7 @@ from trl_papo.models import Family
 from trl_papo.models.adapters import Model
 from trl_papo.option import option
 from trl_papo.sampling import Sampler, SamplingConfig, wino
+from trl_papo.sampling.cache_gap import TOKENS_TO_JUDGE, CacheWatch, cache_gap, is_approximate
 from trl_papo.sampling.loop import Denoiser
 
 DECODERS = ("standard", "tse_vote", "wino")
@@ -73,6 +74,7 @@ def decode(
     parse_answer: Parser,
     on_step: Callable[[Tensor], None] | None = None,
     keep_predictions: bool = False,
+    watch: CacheWatch | None = None,
 ) -> list[Decoded]:
     """One completion for each prompt. TSE-Vote gives the last prediction that holds the winning answer."""
     generator = torch.Generator(model.device).manual_seed(config.seed % 2**63)
@@ -84,6 +86,10 @@ def decode(
         )
     voting = config.decoder == "tse_vote"
     trajectory = sampler.rollout(prompt_ids, record=voting or keep_predictions, denoiser=denoiser, on_step=on_step)
+    if watch is not None and not watch.has_warned and is_approximate(sampler):
+        measured = cache_gap(sampler, trajectory, TOKENS_TO_JUDGE, len(prompt_ids), torch.Generator().manual_seed(0))
+        nats, tokens = measured.tolist()
+        watch.see(nats, tokens, sampler.config, now=True)
 
     def text(ids: list[int]) -> str:  # a tokenizer need not count an end-of-turn token as special
         return tokenizer.decode(ids[:-1] if ids[-1] in sampler.special.stops else ids, skip_special_tokens=True)

@@ -26,6 +26,7 @@ from trl_papo.evaluation.scoring import merit
 from trl_papo.evaluation.splits import Examples
 from trl_papo.models.adapters import Model
 from trl_papo.runs.results import Result, Store, table_order
+from trl_papo.sampling.cache_gap import CacheWatch
 from trl_papo.tasks import Row
 from trl_papo.terminal import printable
 
@@ -43,6 +44,7 @@ class Evaluation:
         self.state = PartialState(cpu=plan.on_cpu, timeout=_GRADING_TIME)
         self.store = Store(plan.folder, plan.task.name)
         self._loaded: tuple[Candidate, Model] | None = None
+        self._cache_watch = CacheWatch()
 
     def run(self) -> list[Result]:
         """The results that the plan asks for, in the table's order."""
@@ -125,6 +127,7 @@ class Evaluation:
                 replace(config, seed=config.seed * 1_000_003 + start),
                 plan.task.parse_answer,
                 keep_predictions=plan.scoring.rewards.read_predictions,
+                watch=self._cache_watch if start == 0 else None,
             )
         except torch.OutOfMemoryError as error:
             raise PapoError(f"per_device_eval_batch_size={size} does not fit at length {length}; lower it.") from error

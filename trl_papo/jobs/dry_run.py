@@ -59,11 +59,12 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
     states = algorithm.count_states(sampling, plan.family)
     scored = iterations * states * peers if process_weight(args) else 0
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
+    known = math.gcd(micro_batches, args.gradient_accumulation_steps)  # come before a cycle's first update
     passes = {
         "rollout": steps,
         "lookahead": args.lookahead_steps * scored * (args.lookahead_steps > 1),
         "finishing states": steps * args.sapo_num_completions * ("sapo_num_completions" in algorithm.settings),
-        "old policy": micro_batches * states * needs_old_log_probs(args),
+        "old policy": max(0, micro_batches - known) * states * needs_old_log_probs(args),
         "reference policy": micro_batches * states * needs_reference(args),
         "update (each with a backward pass)": micro_batches * states,
     }

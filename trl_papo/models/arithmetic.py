@@ -1,4 +1,4 @@
-"""Two ways to compute the pieces of a layer. They agree up to rounding. Heads are (rows, columns, heads, size)."""
+"""Three ways to compute the pieces of a layer. They agree up to rounding. Heads are (rows, columns, heads, size)."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -37,7 +37,7 @@ class Arithmetic:
     def norm(self, module: nn.Module, states: Tensor) -> Tensor:
         return module(states)
 
-    def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor, into: Tensor | None = None) -> Tensor:
+    def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
         """Rotary embedding, in the dtype of `cos`. `sin` already carries the sign of each half.
 
         Where `cos` is narrower than a head, the channels after it stay as they are.
@@ -46,7 +46,7 @@ class Arithmetic:
         turned = torch.addcmul(wide * cos, wide.roll(wide.shape[-1] // 2, dims=-1), sin)
         if wide.shape[-1] < heads.shape[-1]:
             turned = torch.cat([turned, heads[..., wide.shape[-1] :]], dim=-1)
-        return turned.to(heads.dtype) if into is None else into.copy_(turned)
+        return turned.to(heads.dtype)
 
     def attend(
         self, attention: AttentionModule, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
@@ -61,33 +61,15 @@ class Arithmetic:
     def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
         return activation(gate) * up
 
+    def project(self, projection: nn.Module, states: Tensor) -> Tensor:
+        return projection(states)
+
     def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
         return hidden + projection(states)
 
 
-class LeanArithmetic(Arithmetic):
-    """For rollouts: fused operations that overwrite their inputs, so fewer kernels and fewer copies. No gradients."""
-
-    tokens_at_once = 4096  # the MLP's activations are a large batch's peak memory
-
-    def norm(self, module: LlamaRMSNorm, states: Tensor) -> Tensor:
-        if not _is_plain(module, _NORMS, states):
-            return module(states)
-        if states.is_cpu and states.dtype == torch.float32:  # torch fuses `rms_norm` on GPUs only
-            length = torch.linalg.vector_norm(states, dim=-1, keepdim=True)
-            variance = torch.full_like(length, module.variance_epsilon)
-            variance.addcmul_(length, length, value=1 / states.shape[-1])
-            return (states * variance.rsqrt_()).mul_(module.weight)
-        device = states.device.type  # on a GPU, autocast would make the result float32
-        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
-            return rms_norm(states, states.shape[-1:], module.weight, module.variance_epsilon)
-
-    def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor, into: Tensor | None = None) -> Tensor:
-        if cos.shape[-1] < heads.shape[-1]:
-            return super().rotate(heads, cos, sin, into)
-        swapped = heads.roll(heads.shape[-1] // 2, dims=-1)
-        swapped = swapped.mul_(sin) if swapped.dtype == sin.dtype else swapped * sin
-        return torch.addcmul(swapped, heads, cos, out=heads if into is None else into)
+class CompiledArithmetic(Arithmetic):
+    """For compiled rollouts, where the compiler does the fusing."""
 
     def attend(
         self, attention: AttentionModule, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
@@ -104,15 +86,45 @@ class LeanArithmetic(Arithmetic):
             mask = mask[:, :, :, None].expand(-1, -1, -1, sharing, -1).flatten(2, 3)
         return _mix(stacked, keys, values, mask).unflatten(2, (columns, sharing)).transpose(1, 2).flatten(2)
 
+
+class LeanArithmetic(CompiledArithmetic):
+    """For rollouts: fused operations that overwrite their inputs, so fewer kernels and fewer copies. No gradients."""
+
+    tokens_at_once = 4096  # the MLP's activations are a large batch's peak memory
+
+    def norm(self, module: LlamaRMSNorm, states: Tensor) -> Tensor:
+        if not is_plain(module, _NORMS, states):
+            return module(states)
+        if states.is_cpu and states.dtype == torch.float32:  # torch fuses `rms_norm` on GPUs only
+            length = torch.linalg.vector_norm(states, dim=-1, keepdim=True)
+            variance = torch.full_like(length, module.variance_epsilon)
+            variance.addcmul_(length, length, value=1 / states.shape[-1])
+            return (states * variance.rsqrt_()).mul_(module.weight)
+        device = states.device.type  # on a GPU, autocast would make the result float32
+        with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
+            return rms_norm(states, states.shape[-1:], module.weight, module.variance_epsilon)
+
+    def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+        if cos.shape[-1] < heads.shape[-1]:
+            return super().rotate(heads, cos, sin)
+        swapped = heads.roll(heads.shape[-1] // 2, dims=-1)
+        swapped = swapped.mul_(sin) if swapped.dtype == sin.dtype else swapped * sin
+        return torch.addcmul(swapped, heads, cos, out=heads)
+
     def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
         return (silu(gate, inplace=True) if activation is silu else activation(gate)).mul_(up)
 
     def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
         unbiased = getattr(projection, "bias", None) is None and hidden.dtype == states.dtype
-        if isinstance(projection, nn.Linear) and _is_plain(projection, (nn.Linear,), states) and unbiased:
+        if isinstance(projection, nn.Linear) and is_plain(projection, (nn.Linear,), states) and unbiased:
             hidden.view(-1, hidden.shape[-1]).addmm_(states.flatten(0, -2), projection.weight.T)
             return hidden
-        return hidden.add_(projection(states))
+        return hidden.add_(self.project(projection, states))
+
+
+def additive_mask(visible: Tensor, dtype: torch.dtype) -> Tensor:
+    """(rows, queries, keys) booleans as the 4-D mask that both eager attention and sdpa read rightly."""
+    return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible, torch.finfo(dtype).min)[:, None]
 
 
 def _mix(heads_first: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None) -> Tensor:
@@ -120,11 +132,14 @@ def _mix(heads_first: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
         return scaled_dot_product_attention(heads_first, keys.transpose(1, 2), values.transpose(1, 2), mask)
 
 
-def _is_plain(module: nn.Module, classes: tuple[type, ...], states: Tensor) -> bool:
+def is_bare(module: nn.Module, classes: tuple[type, ...]) -> bool:
+    hooked = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return type(module) in classes and not hooked
+
+
+def is_plain(module: nn.Module, classes: tuple[type, ...], states: Tensor) -> bool:
     """Whether its weight can stand in for a call: no adapter, quantisation, offloading, hook or cast is in play."""
-    if type(module) not in classes or module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
-        return False
-    return module.weight.dtype == states.dtype
+    return is_bare(module, classes) and module.weight.dtype == states.dtype
 
 
 def _is_eager(attention: AttentionModule) -> bool:
@@ -135,4 +150,4 @@ def _attention_kernels(queries: Tensor) -> AbstractContextManager[object]:
     return sdpa_kernel(_BACKENDS) if queries.is_cuda else nullcontext()
 
 
-STANDARD, LEAN = Arithmetic(), LeanArithmetic()
+STANDARD, COMPILED = Arithmetic(), CompiledArithmetic()

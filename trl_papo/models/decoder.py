@@ -22,11 +22,12 @@ from transformers import (
 from transformers.modeling_outputs import MaskedLMOutput
 
 from trl_papo.errors import PapoError
-from trl_papo.models.arithmetic import STANDARD, Arithmetic
+from trl_papo.models.arithmetic import STANDARD, Arithmetic, additive_mask
 from trl_papo.models.cache import KVCache
 from trl_papo.models.config_keys import check_values, warn_of_unknown
 from trl_papo.models.family import Family, family_of
 from trl_papo.models.frame import Frame, Selection, positions_of
+from trl_papo.models.ragged import RaggedRows
 from trl_papo.models.rotary import check_rotary, frequencies, steady_length
 from trl_papo.models.tokens import remember_special_tokens
 
@@ -156,6 +157,8 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         ops: Arithmetic = STANDARD,
         embeddings: Tensor | None = None,
     ) -> Tensor:
+        if (tokens := read.tokens if read else None) is not None and ids is not None:
+            ids, positions = tokens.pick(ids), tokens.pick(positions)
         hidden = self.get_input_embeddings()(ids) if embeddings is None else embeddings
         if hidden.device not in self._frequencies:
             self._frequencies[hidden.device] = frequencies(self.config, hidden.device)
@@ -165,11 +168,12 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         cos, sin = (angles.cos() * scale).to(dtype), (angles.sin() * scale).to(dtype)
         cos, sin = torch.cat([cos, cos], dim=-1), torch.cat([-sin, sin], dim=-1)
         mask = None if visible is None else additive_mask(visible, hidden.dtype)
+        ragged = None if tokens is None or visible is None else RaggedRows.of(tokens, visible, hidden.dtype)
         layers, norm = self.stack
         *early, last = layers
         for layer in early:
-            hidden = layer(hidden, cos, sin, mask, cache, None, ops)
-        return ops.norm(norm, last(hidden, cos, sin, mask, cache, read, ops))
+            hidden = layer(hidden, cos, sin, ragged or mask, cache, tokens, None, ops)
+        return ops.norm(norm, last(hidden, cos, sin, mask, cache, tokens, read, ops))
 
     def forward(
         self,
@@ -203,11 +207,6 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
             visible = family.visible(frame, slice(None), real.shape[1], family.block_length(None, real.shape[1]))
         hidden = self.hidden(input_ids, positions, visible, embeddings=inputs_embeds)
         return MaskedLMOutput(logits=self.get_output_embeddings()(hidden))
-
-
-def additive_mask(visible: Tensor, dtype: torch.dtype) -> Tensor:
-    """(rows, queries, keys) booleans as the 4-D mask that both eager attention and sdpa read rightly."""
-    return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible, torch.finfo(dtype).min)[:, None]
 
 
 class DecoderFamily(Family):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ class Frame:
     padded: bool  # known on the host, so that a batch with no padding needs no attention mask
     visible: Tensor | None = None  # (rows, queries, keys); replaces the family's own attention rule
     read_from: Tensor | None = None  # for each column, the one whose output is read in place of its own
+    repeats: Tensor | None = None  # how many cells earlier, row by row, the same token stands in the same context; or 0
 
     @classmethod
     def of(cls, prompt_ids: Tensor, prompt_mask: Tensor, canvas: Tensor) -> "Frame":
@@ -27,11 +29,10 @@ class Frame:
         return cls(torch.cat([prompt_ids, canvas], dim=1), real, in_prompt, positions_of(real), not bool(real.all()))
 
     def rows(self, index: Tensor) -> "Frame":
-        visible, read_from = (None if rule is None else rule[index] for rule in (self.visible, self.read_from))
-        ids, real, in_prompt, positions = (
-            part[index] for part in (self.ids, self.real, self.in_prompt, self.positions)
-        )
-        return Frame(ids, real, in_prompt, positions, self.padded, visible, read_from)
+        tensors: dict[str, Any] = {
+            name: value[index] for name, value in vars(self).items() if isinstance(value, Tensor)
+        }
+        return replace(self, **tensors)
 
     def with_copy_of(self, columns: slice, ids: Tensor) -> "Frame":
         """Append `ids` at the same position ids as `columns`. The caller says who sees them."""
@@ -49,24 +50,55 @@ class Frame:
 
 
 @dataclass(frozen=True)
+class Tokens:
+    """What the projections and the MLP work on: a flat list with no padding and no repeats. Attention needs rows."""
+
+    cells: Tensor  # (tokens,): where each stands among the flattened rows and columns
+    of_cell: Tensor  # (rows, columns): the token that stands there, and any token on padding
+
+    @classmethod
+    def of(cls, own: Tensor, count: int, repeats: Tensor | None) -> "Tokens":
+        """`own` (rows, columns) is true on `count` cells, the first of each token."""
+        numbers = (own.flatten().cumsum(dim=0) - 1).clamp(min=0)
+        if repeats is not None:
+            numbers = numbers[torch.arange(len(numbers), device=own.device) - repeats.flatten()]
+        return cls(true_indices(own.flatten(), count), numbers.view(own.shape))
+
+    def pick(self, tensor: Tensor) -> Tensor:
+        """(rows, columns, ...) -> (tokens, ...)"""
+        return tensor.flatten(0, 1).index_select(0, self.cells)
+
+    def spread(self, tensor: Tensor) -> Tensor:
+        """(tokens, ...) -> (rows, columns, ...)"""
+        return tensor.index_select(0, self.of_cell.flatten()).unflatten(0, self.of_cell.shape)
+
+
+@dataclass(frozen=True)
 class Selection:
     """The outputs that are read, in row-major order. All others skip the last layer and the head."""
 
     columns: Tensor  # (rows, most read in a row); shorter rows are filled up with columns that nobody reads
     kept: Tensor | None  # which entries of the flattened `columns` are read; None when all are
+    tokens: Tokens | None = None  # where fewer than all cells need computing
 
     @classmethod
-    def of(cls, read: Tensor) -> "Selection":
+    def of(cls, read: Tensor, real: Tensor | None = None, repeats: Tensor | None = None) -> "Selection":
+        own = torch.ones_like(read) if real is None else real if repeats is None else real & (repeats == 0)
         counts = read.sum(dim=1)
-        widest, total = torch.stack([counts.max(), counts.sum()]).tolist()
+        widest, total, needed = torch.stack([counts.max(), counts.sum(), own.sum()]).tolist()
         columns = (~read).to(torch.uint8).argsort(dim=1, stable=True)[:, :widest]
-        if total == columns.numel():
-            return cls(columns, None)
-        return cls(columns, true_indices((torch.arange(widest, device=read.device) < counts[:, None]).flatten(), total))
+        kept = None
+        if total < columns.numel():
+            kept = true_indices((torch.arange(widest, device=read.device) < counts[:, None]).flatten(), total)
+        return cls(columns, kept, Tokens.of(own, needed, repeats) if needed < own.numel() else None)
 
     def gather(self, tensor: Tensor) -> Tensor:
-        """(rows, columns, d) -> (rows, most read in a row, d)"""
+        """(rows, columns, ...) -> (rows, most read in a row, ...)"""
         return tensor[torch.arange(len(tensor), device=tensor.device)[:, None], self.columns]
+
+    def gather_tokens(self, tensor: Tensor) -> Tensor:
+        """The same, of what a layer holds: with `tokens`, that is (tokens, ...)."""
+        return self.gather(tensor) if self.tokens is None else tensor[self.gather(self.tokens.of_cell)]
 
     def flatten(self, gathered: Tensor) -> Tensor:
         """(rows, most read in a row, d) -> (read, d)"""

@@ -13,6 +13,11 @@ from trl_papo.replacing import replaced
 CHUNK_ELEMENTS = 10 * 2**20
 
 
+def chunk_count(hidden: Tensor, vocabulary: int) -> int:
+    """Every chunk reads all of the head's weights, so a wide model takes more at once: 256 positions for LLaDA-8B."""
+    return max(1, math.ceil(len(hidden) / max(1, CHUNK_ELEMENTS // vocabulary, hidden.shape[1] // 16)))
+
+
 @torch.compiler.disable  # the number of positions changes with every call
 def over_logits(
     head: nn.Module, vocabulary: int, reduce: Callable[..., tuple[Tensor, ...]], hidden: Tensor, *per_position: Tensor
@@ -22,16 +27,14 @@ def over_logits(
     The module is called once, however many chunks there are: under ZeRO-3 every call is a collective, and processes
     read different numbers of positions.
     """
-    # Every chunk reads all of the head's weights, so a wide model takes more: 256 positions for LLaDA-8B.
-    project, size = head.forward, max(1, CHUNK_ELEMENTS // vocabulary, hidden.shape[1] // 16)
+    project, count = head.forward, chunk_count(hidden, vocabulary)
 
     def one_chunk(states: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
         return reduce(project(states).float(), *rest)
 
     def all_chunks(states: Tensor) -> tuple[Tensor, ...]:
-        if len(states) <= size:
+        if count == 1:
             return one_chunk(states, *per_position)
-        count = math.ceil(len(states) / size)  # of equal size, so that the last is not a small one
         chunks = zip(*(tensor.tensor_split(count) for tensor in (states, *per_position)), strict=True)
         if torch.is_grad_enabled():
             results = [checkpoint(one_chunk, *chunk, use_reentrant=False) for chunk in chunks]

@@ -1,7 +1,7 @@
 """One Llama-style layer, from transformers' norms, projections and attention functions.
 
 They are wired here, not by transformers' own `forward`, for three things that it cannot do: write a cache at any
-column, skip positions that nobody reads, and apply rotary embeddings in float32.
+column, skip padding and positions that nobody reads, and apply rotary embeddings in float32.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,8 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 
 from trl_papo.models.arithmetic import Activation, Arithmetic, AttentionModule
 from trl_papo.models.cache import KVCache
-from trl_papo.models.frame import Selection
+from trl_papo.models.frame import Selection, Tokens
+from trl_papo.models.ragged import RaggedRows
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,30 @@ class DecoderLayer(GradientCheckpointingLayer):
         hidden: Tensor,
         cos: Tensor,
         sin: Tensor,
-        mask: Tensor | None,
+        mask: Tensor | RaggedRows | None,
         cache: KVCache | None,
+        tokens: Tokens | None,
         read: Selection | None,
         ops: Arithmetic,
     ) -> Tensor:
-        """(rows, columns, d), or (read, d) when `read` is given: all columns still give keys and values."""
-        parts = self.parts()
-        hidden = self._attend(parts, hidden, cos, sin, mask, cache, read, ops)
+        """`hidden` is (rows, columns, d), or (tokens, d) with `tokens`, and so is the result.
 
-        def add_mlp(tokens: Tensor) -> Tensor:
-            normed = ops.norm(parts.mlp_norm, tokens)
+        With `read` the result is (read, d), and all tokens still give keys and values.
+        """
+        parts = self.parts()
+        hidden = self._attend(parts, hidden, cos, sin, mask, cache, tokens, read, ops)
+
+        def add_mlp(part: Tensor) -> Tensor:
+            normed = ops.norm(parts.mlp_norm, part)
             if not isinstance(mlp := parts.mlp, GatedMLP):
-                return ops.add_projected(tokens, mlp, normed)
-            return ops.add_projected(tokens, mlp.down, ops.gate(mlp.activation, mlp.gate(normed), mlp.up(normed)))
+                return ops.add_projected(part, mlp, normed)
+            gate, up = ops.project(mlp.gate, normed), ops.project(mlp.up, normed)
+            return ops.add_projected(part, mlp.down, ops.gate(mlp.activation, gate, up))
 
         if ops.tokens_at_once is None or hidden.shape[:-1].numel() <= ops.tokens_at_once:
             return add_mlp(hidden)
-        for tokens in hidden.view(-1, hidden.shape[-1]).split(ops.tokens_at_once):
-            add_mlp(tokens)  # in place
+        for part in hidden.view(-1, hidden.shape[-1]).split(ops.tokens_at_once):
+            add_mlp(part)  # in place
         return hidden
 
     def _attend(
@@ -75,8 +81,9 @@ class DecoderLayer(GradientCheckpointingLayer):
         hidden: Tensor,
         cos: Tensor,
         sin: Tensor,
-        mask: Tensor | None,
+        mask: Tensor | RaggedRows | None,
         cache: KVCache | None,
+        tokens: Tokens | None,
         read: Selection | None,
         ops: Arithmetic,
     ) -> Tensor:
@@ -88,26 +95,30 @@ class DecoderLayer(GradientCheckpointingLayer):
 
         normed = ops.norm(parts.attention_norm, hidden)
         if fused := len(parts.projections) == 1:
-            joined = parts.projections[0](normed)
+            joined = ops.project(parts.projections[0], normed)
             width = joined.shape[-1] // (attention.num_key_value_groups + 2)
             asking, keys, values = joined.split([joined.shape[-1] - 2 * width, width, width], dim=-1)
         else:
-            asking, values, keys = normed, parts.projections[2](normed), parts.projections[1](normed)
-        values, keys = heads(values), heads(keys, parts.key_norm)
-        if cache is None:
-            keys = ops.rotate(keys, cos, sin).to(values.dtype)
-        else:
-            all_keys, all_values = cache.layer(self.index, values)
-            all_values[:, cache.written] = values
-            ops.rotate(keys, cos, sin, into=all_keys[:, cache.written])
-            keys, values = all_keys[:, : cache.attended], all_values[:, : cache.attended]
+            asking, values = normed, ops.project(parts.projections[2], normed)
+            keys = ops.project(parts.projections[1], normed)
+        values = heads(values)
+        keys = ops.rotate(heads(keys, parts.key_norm), cos, sin).to(values.dtype)
+        if tokens is not None:
+            keys, values = tokens.spread(keys), tokens.spread(values)
+        if cache is not None:
+            keys, values = cache.store(self.index, keys, values)
         if read is not None:
-            hidden, asking, cos, sin = map(read.gather, (hidden, asking, cos, sin))
-            if mask is not None and mask.shape[2] > 1:
+            hidden, asking, cos, sin = map(read.gather_tokens, (hidden, asking, cos, sin))
+            if isinstance(mask, Tensor) and mask.shape[2] > 1:
                 mask = read.gather(mask[:, 0])[:, None]
-        queries = heads(asking if fused else parts.projections[0](asking), parts.query_norm)
+        queries = heads(asking if fused else ops.project(parts.projections[0], asking), parts.query_norm)
         queries = ops.rotate(queries, cos, sin).to(values.dtype)
-        mixed = ops.attend(attention, queries, keys, values, mask)
-        if read is not None:
-            hidden, mixed = read.flatten(hidden), read.flatten(mixed)
+        if isinstance(mask, RaggedRows):
+            mixed = mask.attend(ops, attention, queries, keys, values)
+        elif read is not None:
+            hidden, mixed = read.flatten(hidden), read.flatten(ops.attend(attention, queries, keys, values, mask))
+        elif tokens is not None:
+            mixed = tokens.pick(ops.attend(attention, tokens.spread(queries), keys, values, mask))
+        else:
+            mixed = ops.attend(attention, queries, keys, values, mask)
         return ops.add_projected(hidden, parts.attention_out, mixed)

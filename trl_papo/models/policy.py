@@ -13,25 +13,12 @@ from trl_papo.models.cache import KVCache
 from trl_papo.models.family import Family
 from trl_papo.models.frame import Frame, Selection
 from trl_papo.models.head import over_logits
+from trl_papo.models.packing import BlockTree, can_pack
+from trl_papo.models.states import States
 
 
-@dataclass(frozen=True)
-class States:
-    """Masked canvases, and the tokens whose probability is wanted in them. Tensors are (rows, prompt or canvas)."""
-
-    prompt_ids: Tensor
-    prompt_mask: Tensor
-    canvas: Tensor  # holds mask tokens
-    targets: Tensor  # the canvas with no mask in it
-    scored: Tensor  # M
-    synthetic: bool  # masks lie anywhere, not as a rollout left them
-    weights: Tensor | None = None  # of each token in the loss; None is 1
-
-    def rows(self, index: Tensor | slice) -> "States":
-        return replace(self, **{name: tensor[index] for name, tensor in self.tensors().items()})
-
-    def tensors(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+def has_dropout(model: torch.nn.Module) -> bool:
+    return any(isinstance(module, torch.nn.Dropout) and module.p for module in model.modules())
 
 
 def token_entropy(log_probs: Tensor) -> Tensor:
@@ -61,6 +48,15 @@ class Policy:
         """The tokens that are never drawn."""
         return list(dict.fromkeys([self.mask_id, *self.family.barred_tokens]))
 
+    @property
+    def _drops_out(self) -> bool:
+        return self.model.training and has_dropout(self.model)
+
+    @property
+    def packs(self) -> bool:
+        """Whether states share the blocks that they have in common. Under dropout, each draws its own."""
+        return can_pack(self.family) and not self._drops_out
+
     def on(self, model: PreTrainedModel) -> "Policy":
         """The same distribution under other weights."""
         return replace(self, model=model)
@@ -89,10 +85,13 @@ class Policy:
         if visible is None:
             visible = self.family.visible(frame, fed, keys, self.block_length)
         ids, positions = frame.ids[:, fed], frame.positions[:, fed]
-        selection = Selection.of(read)
+        selection = Selection.of(read, frame.real[:, fed] if frame.padded else None, frame.repeats)
         if frame.read_from is not None:  # such a frame is fed whole
             selection = replace(selection, columns=frame.read_from.gather(1, selection.columns))
-        hidden = self.family.hidden(self.model, ids, positions, visible, selection, cache, self.ops)
+        return self.guided(self.family.hidden(self.model, ids, positions, visible, selection, cache, self.ops))
+
+    def guided(self, hidden: Tensor) -> Tensor:
+        """With guidance, the second half of `hidden` is that of the rows whose prompt is masked."""
         if not self.cfg_scale:
             return hidden
         # The head is affine and the two weights sum to 1, so mixing before it gives u + (w + 1)(c - u) in one pass.
@@ -114,21 +113,7 @@ class Policy:
 
         With `share`, equal states run once.
         """
-        read = states.scored.clone()
-        read[0, 0] = True  # even with nothing to score, every process must run backward through the model
-        place, distinct = None, states
-        if share:
-            first, place = first_of_equal_rows(state_keys(states))
-            distinct = states.rows(first)
-        frame = Frame.of(distinct.prompt_ids, distinct.prompt_mask, distinct.canvas)
-        if states.synthetic:
-            frame = self.family.noised(frame, distinct.targets, self.block_length)
-        columns = frame.ids.shape[1]
-        wide = torch.nn.functional.pad(read, (columns - read.shape[1], 0))
-        fed = slice(0, columns)
-        if self.family.block_causal and not states.synthetic:  # nothing that is read sees the later blocks
-            fed = slice(0, min(columns, int(wide.any(dim=0).nonzero().max()) + self.block_length))
-        hidden = self.hidden(frame, wide, fed) if place is None else self.shared_hidden(frame, wide, place, fed)
+        hidden, targets = self._scored_hidden(states, share)
 
         def reduce(logits: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
             logits = logits / self.temperature
@@ -142,28 +127,59 @@ class Policy:
             return chosen, token_entropy(log_probs if entropy == "trained" else log_probs.detach())
 
         spread = [
-            values.new_zeros(read.shape).masked_scatter(read, values) * states.scored
-            for values in self.over_logits(reduce, hidden, states.targets[read])
+            values.new_zeros(states.scored.shape).masked_scatter(states.scored, values)
+            for values in self.over_logits(reduce, hidden, targets)
         ]
         return spread[0], spread[1] if entropy else None
 
+    def _scored_hidden(self, states: States, share: bool) -> tuple[Tensor, Tensor]:
+        """And the targets. Even with nothing to score, every process must run backward through the model."""
+        if self._drops_out:  # its random numbers go by the layout, so a seeded run repeats only if no row is left out
+            read = states.scored.clone()
+            read[0, 0] = True
+            hidden = self._plain_hidden(replace(states, scored=read), share)
+            kept = states.scored[read] if states.scored.any() else slice(None)
+            return hidden[kept], states.targets[read][kept]
+        wanted = states.scored.any(dim=1).nonzero()[:, 0]
+        fed = states.rows(wanted) if len(wanted) else states.stub()
+        return self._packed_hidden(fed) if self.packs else self._plain_hidden(fed, share), fed.targets[fed.scored]
+
+    def _packed_hidden(self, states: States) -> Tensor:
+        frame, cells = BlockTree(states, self.family, self.block_length).frame()
+        cells, place = cells.unique(return_inverse=True)
+        outputs = torch.zeros_like(frame.real).flatten().index_fill(0, cells, True).view_as(frame.real)
+        return self.hidden(frame, outputs.roll(self.family.shift, dims=1))[place]
+
+    def _plain_hidden(self, states: States, share: bool) -> Tensor:
+        place, distinct = None, states
+        if share:
+            first, place = first_of_equal_rows(states.keys())
+            distinct = states.rows(first)
+        frame = Frame.of(distinct.prompt_ids, distinct.prompt_mask, distinct.canvas)
+        if states.synthetic:
+            frame = self.family.noised(frame, distinct.targets, self.block_length)
+        columns = frame.ids.shape[1]
+        read = torch.nn.functional.pad(states.scored, (columns - states.scored.shape[1], 0))
+        fed = slice(0, columns)
+        if self.family.block_causal and not states.synthetic:  # nothing that is read sees the later blocks
+            fed = slice(0, min(columns, int(read.any(dim=0).nonzero().max()) + self.block_length))
+        return self.hidden(frame, read, fed) if place is None else self.shared_hidden(frame, read, place, fed)
+
     @torch.no_grad()
     def frozen_log_probs(self, states: States, batch_size: int) -> Tensor:
-        """`log_probs` of any number of states, `batch_size` distinct ones at a time."""
+        """`log_probs` of any number of states, in passes of `batch_size` rows. Several states may share a row."""
         result = torch.zeros_like(states.canvas, dtype=torch.float32)
-        rows = states.scored.any(dim=1).nonzero()[:, 0]
-        if len(rows):
-            first, place = first_of_equal_rows(state_keys(states.rows(rows)))
-            for start in range(0, len(first), batch_size):
-                members = rows[(place >= start) & (place < start + batch_size)]
-                result[members] = self.log_probs(states.rows(members), share=True)[0]
+        wanted = states.scored.any(dim=1).nonzero()[:, 0]
+        if not len(wanted):
+            return result
+        if self.packs:
+            place = BlockTree(states.rows(wanted), self.family, self.block_length).row_numbers()
+        else:
+            _, place = first_of_equal_rows(states.rows(wanted).keys())
+        for start in range(0, int(place.max()) + 1, batch_size):
+            members = wanted[(place >= start) & (place < start + batch_size)]
+            result[members] = self.log_probs(states.rows(members), share=True)[0]
         return result
-
-
-def state_keys(states: States) -> Tensor:
-    """Rows that are equal exactly when the model is fed the same."""
-    parts = [states.prompt_ids, states.prompt_mask.long(), states.canvas]
-    return torch.cat([*parts, states.targets] if states.synthetic else parts, dim=1)
 
 
 class RoutedForward:

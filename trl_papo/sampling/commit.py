@@ -3,6 +3,14 @@
 import torch
 from torch import Tensor
 
+from trl_papo.sampling.trajectory import is_stop
+
+
+def priorities(confidence: Tensor, guess: Tensor, noise: Tensor | None, last: Tensor | None) -> Tensor:
+    """By confidence, or by `noise` if there is any. The ids in `last` come after all others."""
+    priority = confidence.nan_to_num(0.0) if noise is None else noise
+    return priority if last is None else priority - 2.0 * is_stop(guess, last)  # still in order among themselves
+
 
 def most_confident(priority: Tensor, candidates: Tensor, count: Tensor) -> Tensor:
     """The `count` (rows,) candidates of highest priority in each row. The leftmost wins a tie."""

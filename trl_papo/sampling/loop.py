@@ -9,11 +9,11 @@ from torch import Tensor
 
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens
-from trl_papo.models.arithmetic import LEAN
 from trl_papo.models.cache import KVCache
 from trl_papo.models.frame import Frame, true_indices
+from trl_papo.models.lora_arithmetic import RolloutArithmetic
 from trl_papo.models.policy import Policy, first_of_equal_rows
-from trl_papo.sampling.commit import by_quota
+from trl_papo.sampling.commit import by_quota, priorities
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.predict import predict_tokens
 from trl_papo.sampling.schedule import Block
@@ -46,12 +46,14 @@ class Denoiser:
         job: Job,
         generator: torch.Generator | None,
     ) -> None:
-        self.policy, self.config, self.job, self.generator = replace(policy, ops=LEAN), config, job, generator
+        self.policy = replace(policy, ops=RolloutArithmetic())
+        self.config, self.job, self.generator = config, job, generator
         self.frame = replace(job.frame, ids=job.frame.ids.clone())
         self.offset = self.frame.ids.shape[1] - job.masked.shape[1]
         self.tokens = self.frame.ids[:, self.offset :]  # a view: commits reach the frame
         self.masked = job.masked.clone()
         self.stop_ids = torch.tensor(special.stops, dtype=torch.long, device=self.tokens.device)
+        self.last_ids = self.stop_ids if config.stop_tokens_last else None
         self.barred = torch.tensor(policy.barred, device=self.tokens.device)
         self.commit_step = torch.where(self.masked, NEVER, ABSENT)
         self.steps = torch.zeros_like(self.tokens[:, 0])
@@ -99,11 +101,15 @@ class Denoiser:
         any_working, count = torch.stack([working.sum(), fed.sum()]).tolist()
         if self.cache is None:
             self.rows = true_indices(fed, count)
-        elif count < len(self.rows):
+        elif (count := self._batch_size(count)) < len(self.rows):
             kept = true_indices(fed[self.rows], count)
             self.policy.keep_cached_rows(self.cache, kept, len(self.rows))
             self.rows = self.rows[kept]
         return working if any_working else None
+
+    def _batch_size(self, live: int) -> int:
+        """The rows that stay in the cache."""
+        return live
 
     def _columns(self, block: Block, opening: bool) -> tuple[slice, int]:
         """The frame's columns that this step feeds, and the span column before which it predicts."""
@@ -151,14 +157,12 @@ class Denoiser:
         for latest, values in zip((self.guess, self.confidence, self.entropy), results, strict=True):
             latest.view(-1)[where] = values
 
+    def _order_noise(self, block: Block) -> Tensor | None:
+        return self._uniform(len(self.tokens), block.stop - block.start) if self.config.remasking == "random" else None
+
     def _priority(self, block: Block) -> Tensor:
         columns = slice(block.start, block.stop)
-        priority = self.confidence[:, columns].nan_to_num(0.0)
-        if self.config.remasking == "random":
-            priority = self._uniform(*priority.shape)
-        if self.config.stop_tokens_last:  # below every probability, yet still in order among themselves
-            priority = priority - 2.0 * is_stop(self.guess[:, columns], self.stop_ids)
-        return priority
+        return priorities(self.confidence[:, columns], self.guess[:, columns], self._order_noise(block), self.last_ids)
 
     def _parts(self, block: Block) -> Tensor | None:
         """For each of the block's columns, the number of the part that it is filled in with; None if all are one."""
@@ -172,16 +176,19 @@ class Denoiser:
         parts = columns // (self.config.sub_block_length or size)
         return parts + (columns > 0) if leads else parts
 
+    def _quota(self, block: Block, opening: bool) -> Tensor:
+        """How many tokens each row commits at least."""
+        if self.config.confidence_threshold is not None:
+            # SDAR's dynamic rule falls back on its fixed quota; Fast-dLLM's on one token.
+            return torch.full_like(self.steps, block.quotas[0] if self.policy.family.block_causal else 1)
+        if opening:
+            self._quotas = torch.tensor(block.quota_by_progress, device=self.steps.device)
+        return self._quotas[(self.job.in_canvas & ~self.masked)[:, block.start : block.stop].sum(dim=1)]
+
     def _commit(self, block: Block, working: Tensor, opening: bool) -> None:
         columns = slice(block.start, block.stop)
+        candidates, quota = self.masked[:, columns] & working[:, None], self._quota(block, opening)
         threshold = self.config.confidence_threshold
-        if threshold is None:
-            if opening:
-                self._quotas = torch.tensor(block.quota_by_progress, device=working.device)
-            quota = self._quotas[(self.job.in_canvas[:, columns] & ~self.masked[:, columns]).sum(dim=1)]
-        else:  # SDAR's dynamic rule falls back on its fixed quota; Fast-dLLM's on one token
-            quota = torch.full_like(self.steps, block.quotas[0] if self.policy.family.block_causal else 1)
-        candidates = self.masked[:, columns] & working[:, None]
         self._write(columns, by_quota(self._priority(block), candidates, quota, threshold, self._parts(block)))
 
     def _write(self, columns: slice, chosen: Tensor) -> None:

@@ -48,6 +48,11 @@ def _draw(grouped: Tensor, sums: Tensor, uniform: Tensor) -> Tensor:
     return group * _GROUP + _invert(within, uniform[:, 1:])
 
 
+def _exp2(exponents: Tensor, out: Tensor) -> Tensor:
+    """The compiler cannot follow `out=` into a view."""
+    return out.copy_(exponents.exp2()) if torch.compiler.is_compiling() else torch.exp2(exponents, out=out)
+
+
 def _log_total(logits: Tensor) -> Tensor:
     return logits[:, 0] if logits.shape[1] == 1 else logits.logsumexp(dim=1)
 
@@ -72,7 +77,7 @@ def predict_tokens(
     grouped = logits.new_empty((len(logits), -(-vocabulary // _GROUP), _GROUP))
     padded = grouped.flatten(1)
     padded[:, vocabulary:] = 0
-    weights = torch.exp2(logits, out=padded[:, :vocabulary])
+    weights = _exp2(logits, padded[:, :vocabulary])
     sums = grouped.sum(dim=-1)
     total = sums.sum(dim=-1)
     raw_normaliser = torch.logaddexp(total.log(), _log_total(aside))
@@ -80,7 +85,7 @@ def predict_tokens(
         logits *= 1 / temperature
         logits.index_fill_(1, barred, _EXCLUDED)
         aside /= temperature
-        torch.exp2(logits, out=weights)
+        _exp2(logits, weights)
         sums = grouped.sum(dim=-1)
         total = sums.sum(dim=-1)
 

@@ -154,6 +154,7 @@ class Sampler:
             max_completion_length=self.config.max_completion_length,
             special=self.special,
             planned_steps=self.config.diffusion_steps if fixed else None,
+            confidence=loop.confidence.gather(1, columns),
         )
 
 

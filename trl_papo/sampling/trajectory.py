@@ -39,6 +39,7 @@ class Trajectory:
     max_completion_length: int
     special: SpecialTokens
     planned_steps: int | None  # what every rollout would take with none ending early; None when that is not fixed
+    confidence: Tensor | None = None  # (rows, canvas): each token's, in the step that committed it
 
     def _in_completion(self, tokens: Tensor) -> Tensor:
         stop_ids = torch.tensor(self.special.stops, dtype=torch.long, device=tokens.device)

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from trl_papo.algorithms import Update
+from trl_papo.models.packing import own_blocks
 from trl_papo.models.policy import Policy, States
 from trl_papo.sampling import Sampler
 from trl_papo.training.processes import Processes
+
+_BLOCKS_A_PASS = 16  # that a block model's states add to a rollout's row, and no more than its canvas has
 
 
 class MicroBatch(TypedDict):
@@ -19,7 +22,7 @@ class MicroBatch(TypedDict):
     cycle: "Cycle"
     places: Tensor  # (rollouts, states of each): where they are in the cycle
     policy: Policy
-    states: States
+    states: States  # what the model scores: M, less the states that are skipped
     prompt_ids: Tensor
     prompt_mask: Tensor
     completion_ids: Tensor
@@ -44,31 +47,41 @@ class Cycle:
     per_update: int = 1  # K
     lengths: Tensor | None = None  # (states,): of each one's rollout. Only a method's own loss reads these two
     mean_length: Tensor | None = None
+    needed: Tensor | None = None  # (states,): the others have no advantage, and no policy runs on them. None is all
+    on_policy: int = 0  # the first states, which are trained on before any weight changes. They need no old policy
 
     def micro_batch(self, index: int, size: int) -> MicroBatch:
         """All K states of `size` rollouts."""
         count = size * self.per_update
         places = torch.arange(index * count, (index + 1) * count, device=self.advantages.device)
-        return self._batch(places.view(size, -1))
+        return self.batch_at(places.view(size, -1))
 
     def passes(self, batch: MicroBatch, peers: Processes) -> Iterator[MicroBatch]:
         """The batch in parts whose memory does not depend on K. Every process gets as many, and at least one."""
         if self.per_update == 1:
             yield batch
             return
-        wanted = batch["states"].scored.any(dim=1).view(batch["places"].shape).any(dim=0)
-        slots = peers.gather(wanted[None].int()).any(dim=0).nonzero()[:, 0].tolist() or [0]
-        for slot in slots:
-            yield self._batch(batch["places"][:, [slot]])
+        states, policy, room = batch["states"], self.policy, 1
+        costs = states.scored.any(dim=1).view(batch["places"].shape).long()
+        if policy.packs:
+            costs *= own_blocks(states, policy.family, policy.block_length, self.per_update)
+            room = min(_BLOCKS_A_PASS, states.canvas.shape[1] // policy.block_length)
+        slots, used = list[int](), 0
+        for slot, cost in enumerate(peers.gather(costs.amax(dim=0, keepdim=True)).amax(dim=0).tolist()):
+            if cost and slots and used + cost > room:
+                yield self.batch_at(batch["places"][:, slots])
+                slots, used = [], 0
+            slots, used = [*slots, slot] if cost else slots, used + cost
+        yield self.batch_at(batch["places"][:, slots or [0]])
 
-    def _batch(self, places: Tensor) -> MicroBatch:
+    def batch_at(self, places: Tensor) -> MicroBatch:
         part = places.flatten()
         states, advantages = self.states.rows(part), self.advantages[part]
         batch = MicroBatch(
             cycle=self,
             places=places,
             policy=self.policy,
-            states=states,
+            states=states if self.needed is None else states.only(self.needed[part]),
             prompt_ids=states.prompt_ids,
             prompt_mask=states.prompt_mask.long(),
             completion_ids=states.targets,
@@ -76,19 +89,21 @@ class Cycle:
             advantages=advantages if states.weights is None else advantages[:, None] * states.weights,
             num_items_in_batch=self.scored_tokens[part[0]] * (places.shape[1] / self.per_update),
         )
-        if self.old_log_probs is not None:
-            batch["old_per_token_logps"] = self.old_log_probs[part]
+        if (old := self._old(places)) is not None:
+            batch["old_per_token_logps"] = old[part]
         if self.reference_log_probs is not None:
             batch["ref_per_token_logps"] = self.reference_log_probs[part]
         return batch
+
+    def _old(self, places: Tensor) -> Tensor | None:
+        return None if self.on_policy and int(places[0, 0]) < self.on_policy else self.old_log_probs
 
     def update(self, places: Tensor, current: Tensor, clip_range: tuple[float, float]) -> Update:
         """What a method's own loss is given. A policy that was not run stands at the current one."""
         assert self.lengths is not None and self.mean_length is not None
         current, scored = current.unflatten(0, places.shape), self.states.scored[places]
         old, reference = (
-            current.detach() if each is None else each[places]
-            for each in (self.old_log_probs, self.reference_log_probs)
+            current.detach() if each is None else each[places] for each in (self._old(places), self.reference_log_probs)
         )
         return Update(
             current=current,
@@ -115,4 +130,4 @@ class Cycle:
     ) -> "Cycle":
         states = {name.removeprefix("states."): value for name, value in tensors.items() if "." in name}
         rest = {name: value for name, value in tensors.items() if "." not in name}
-        return cls(sampler, policy, States(**states, synthetic=synthetic), per_update=per_update, **rest)
+        return cls(sampler, policy, States(**states, synthetic=synthetic), per_update=per_update, on_policy=0, **rest)

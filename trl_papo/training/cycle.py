@@ -107,19 +107,29 @@ def build_cycle(
     # What the loss needs besides the current policy (Eq. 8).
     scored = peers.gather(states.scored.view(1, plan.iterations, -1).sum(dim=2)).sum(dim=0)
     lengths = rollouts.trained.sum(dim=1)
+    ordered = advantages.flatten()[order]
+    needed = _with_advantage(ordered, per_update if algorithm.coupled else 1) if plan.skips_idle_states else None
+    run, on_policy = states if needed is None else states.only(needed), plan.on_policy_rollouts * per_update
     cycle = Cycle(
         sampler=sampler,
         policy=algorithm.policy(sampler),
         states=states,
-        advantages=advantages.flatten()[order],
+        advantages=ordered,
         scored_tokens=scored.repeat_interleave(len(trained) * per_update).to(device),
         per_update=per_update,
         lengths=lengths[rollouts.rows][order],
         mean_length=rollouts.mean(lengths).clamp(min=1e-9),
-        old_log_probs=None if old is None else old(states),
-        reference_log_probs=None if reference is None else reference(states),
+        needed=needed,
+        on_policy=on_policy,
+        old_log_probs=None if old is None else old(run.only(torch.arange(len(order), device=device) >= on_policy)),
+        reference_log_probs=None if reference is None else reference(run),
     )
     return cycle, Findings(progress.entropies, drawn, process_rewards, advantages, bool(relative.any()))
+
+
+def _with_advantage(advantages: Tensor, together: int) -> Tensor:
+    """Where one loss couples several states, they are needed together or not at all."""
+    return (advantages != 0).view(-1, together).any(dim=1).repeat_interleave(together)
 
 
 def _gather_progress(trajectory: Trajectory, trained: Tensor, group_size: int, peers: Processes) -> Progress:

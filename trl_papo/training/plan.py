@@ -19,6 +19,8 @@ class CyclePlan:
     reward_weights: Tensor  # (rewards,)
     process_reward_weight: float
     seed: tuple[object, ...]  # all of the cycle's randomness follows from it
+    skips_idle_states: bool = False  # those with no advantage
+    on_policy_rollouts: int = 0  # how many this process trains on before the weights next change
     entropy_alpha: float = 1.0
     step_sampling: str = "per_rollout"
     process_reward_start_step: int = 0

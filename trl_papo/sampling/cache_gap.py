@@ -1,0 +1,65 @@
+"""How far a cache has led rollouts from the model itself.
+
+The gap is the mean, over committed tokens, of the log-probability that the cached pass gave a token, less that which a
+full pass gives it on the same state. It is 0 for an exact cache. Harmless errors have both signs and cancel, while one
+token that the full pass rules out adds several nats.
+"""
+
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from trl_papo.models.states import States
+from trl_papo.sampling.config import SamplingConfig
+from trl_papo.sampling.sampler import Sampler, inference
+from trl_papo.sampling.trajectory import Trajectory
+
+LARGE_GAP = 0.1  # in nats a token; docs/performance.md has the models that it was set on
+TOKENS_TO_JUDGE = 256
+STATES_A_CYCLE = 16  # in training, on each process
+
+
+def is_approximate(sampler: Sampler) -> bool:
+    return sampler.config.kv_cache != "none" and not sampler.family.block_causal
+
+
+def cache_gap(
+    sampler: Sampler, trajectory: Trajectory, count: int, batch_size: int, generator: torch.Generator
+) -> Tensor:
+    """The sum in nats, and the number of tokens, over the steps that committed `count` random tokens."""
+    if trajectory.confidence is None:  # a user's own rollouts
+        return torch.zeros(2, device=trajectory.tokens.device)
+    written = trajectory.completion_mask.nonzero()
+    rows, columns = written[torch.randperm(len(written), generator=generator)[:count].to(written.device)].unbind(dim=1)
+    rows, steps = torch.stack([rows, trajectory.commit_step[rows, columns]]).unique(dim=1)
+    scored = (trajectory.commit_step[rows] == steps[:, None]) & trajectory.completion_mask[rows]
+    prompts = trajectory.prompt_ids[rows], trajectory.prompt_mask[rows]
+    states = States(*prompts, trajectory.state(rows, steps), trajectory.tokens[rows], scored, synthetic=False)
+    with inference(sampler.model):  # a confidence is taken before the temperature
+        full = replace(sampler.policy, temperature=1.0).frozen_log_probs(states, batch_size)
+    gaps = (trajectory.confidence[rows].clamp(min=1e-30).log() - full)[scored]
+    return torch.stack([gaps.sum(), scored.sum()])
+
+
+class CacheWatch:
+    """Judges the gap whenever it has seen enough tokens, and warns once."""
+
+    def __init__(self) -> None:
+        self.has_warned = False
+        self._nats = self._tokens = 0.0
+
+    def see(self, nats: float, tokens: float, config: SamplingConfig, now: bool = False) -> None:
+        self._nats, self._tokens = self._nats + nats, self._tokens + tokens
+        if self._tokens < (1 if now else TOKENS_TO_JUDGE):
+            return
+        gap, self._nats, self._tokens = self._nats / self._tokens, 0.0, 0.0
+        if gap > LARGE_GAP and not self.has_warned:
+            self.has_warned = True
+            warnings.warn(
+                f"kv_cache={config.kv_cache!r} changes what this model writes: without it, the same tokens are "
+                f"{gap:.2f} nats a token less probable. Gaps above {LARGE_GAP} have ruined test models. Compare "
+                "`trl-papo eval` with and without the cache, or set kv_cache to 'none'.",
+                stacklevel=2,
+            )
