@@ -1,4 +1,4 @@
-"""The baseline of `speed.py`: the loop that public samplers use, and an update on full logits."""
+"""The benchmarks' baseline: the loop that public samplers use, and updates on full logits."""
 
 import torch
 
@@ -27,6 +27,11 @@ def plain_log_probs(model, state, final, start, temperature):
     return logits.log_softmax(dim=-1).gather(-1, final[:, start:, None])[..., 0]
 
 
+def _losses(new, old, reference, advantages, beta):
+    ratio, gap = (new - old).exp(), reference - new
+    return -torch.minimum(ratio * advantages, ratio.clamp(0.5, 1.5) * advantages) + beta * (gap.exp() - gap - 1)
+
+
 def plain_updates(model, optimizer, final, start, mask_id, iterations, beta, temperature):
     """Old and reference log-probabilities for each of μ masked states, then μ clipped updates of a LoRA model."""
     positions = torch.arange(final.shape[1], device=final.device)
@@ -39,8 +44,22 @@ def plain_updates(model, optimizer, final, start, mask_id, iterations, beta, tem
             references = [plain_log_probs(model, state, final, start, temperature) for state in states]
     for state, old, reference in zip(states, olds, references, strict=True):
         new, masked = plain_log_probs(model, state, final, start, temperature), state[:, start:] == mask_id
-        ratio, gap = (new - old).exp(), reference - new
-        loss = -torch.minimum(ratio * advantages, ratio.clamp(0.5, 1.5) * advantages) + beta * (gap.exp() - gap - 1)
-        ((loss * masked).sum(dim=1) / masked.sum(dim=1)).mean().backward()
+        ((_losses(new, old, reference, advantages, beta) * masked).sum(dim=1) / masked.sum(dim=1)).mean().backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+
+def plain_diffu_grpo(model, reference_model, optimizer, final, advantages, start, mask_id, settings):
+    """d1's μ updates, each on the whole completion masked, and 15% of the prompt."""
+    in_canvas = torch.arange(final.shape[1]) >= start
+    masks = (torch.rand(settings["num_iterations"], *final.shape) < 0.15) | in_canvas
+    states = [final.masked_fill(masked, mask_id) for masked in masks]
+    with torch.no_grad():
+        olds = [plain_log_probs(model, state, final, start, 1.0) for state in states]
+        references = [plain_log_probs(reference_model, state, final, start, 1.0) for state in states]
+    for state, old, reference in zip(states, olds, references, strict=True):
+        new = plain_log_probs(model, state, final, start, 1.0)
+        _losses(new, old, reference, advantages, settings["beta"]).mean().backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
         optimizer.zero_grad()

@@ -1,18 +1,22 @@
-"""What each approximate setting costs in accuracy, and in the reward that PAPO reaches. Run it on two idle cores.
+"""What each approximate setting costs, and whether the cache warning is right. Run it on two idle cores.
 
     python benchmarks/quality.py [--output_dir runs/quality]
 
 It continues where it stopped.
 """
 
+from functools import partial
 from statistics import fmean
 
+import torch
 from running_sums import RunningSums
-from toy_runs import SEEDS, decode, margin, percent, prompt_blind, reinforce, runner
+from toy_runs import SEEDS, accuracy, decode, margin, percent, prompt_blind, reinforce, runner
 from toy_tasks import SHARED, TinySudoku, train_on_digits
 
 from trl_papo import load_model
 from trl_papo.models import load_tokenizer
+from trl_papo.sampling.cache_gap import LARGE_GAP, TOKENS_TO_JUDGE, cache_gap
+from trl_papo.sampling.loop import Denoiser
 
 SIZES = {"max_completion_length": 16, "block_length": 4, "diffusion_steps": 16}
 SETTINGS = {
@@ -23,20 +27,45 @@ SETTINGS = {
     "dual cache and threshold 0.9": {"kv_cache": "dual", "confidence_threshold": 0.9},
 }
 TASKS = {"sudoku": TinySudoku(), "sums": RunningSums()}
-SFT_UPDATES = 3000
+MODELS = {"sudoku": range(5), "sums": range(10)}  # the warning's limit was set on the sums' seeds 0 to 4
+CACHES, MARGINS = ("prefix cache", "dual cache"), (2, 4, 8)
+SFT_UPDATES, CHECKED_ROWS = 3000, 8
 
 
-def make_and_decode(folder, name, seed):
-    task, path = TASKS[name], folder / f"{name}-{seed}"
-    train_on_digits(path, task.examples(), SFT_UPDATES, seed)
-    model, tokenizer = load_model(path), load_tokenizer(str(path))
-    return {way: decode(model, tokenizer, task, "test", SIZES | settings) for way, settings in SETTINGS.items()}
+class Neighbours(Denoiser):
+    """dInfer's vicinity refresh: a cached step also feeds `margin` columns on either side of its block."""
+
+    def __init__(self, *arguments, margin):
+        super().__init__(*arguments)
+        self.margin = margin
+
+    def _columns(self, block, opening):
+        fed, stop = super()._columns(block, opening)
+        return slice(max(0, fed.start - self.margin), min(self.frame.ids.shape[1], fed.stop + self.margin)), stop
+
+
+def make(folder, name, seed):
+    train_on_digits(folder / f"{name}-{seed}", TASKS[name].examples(), SFT_UPDATES, seed)
+
+
+def decode_each_way(folder, name, seed):
+    path, rows, results = folder / f"{name}-{seed}", TASKS[name].rows("test"), {}
+    run = partial(decode, load_model(path), load_tokenizer(str(path)), TASKS[name])
+    for way, settings in SETTINGS.items():
+        score, _, trajectory = run(rows, SIZES | settings)
+        results[way] = {"accuracy": score, "passes": fmean(trajectory.steps.tolist())}
+    for way in CACHES:  # as `trl-papo eval` checks its first batch
+        _, sampler, trajectory = run(rows[:CHECKED_ROWS], SIZES | SETTINGS[way])
+        nats, tokens = cache_gap(sampler, trajectory, TOKENS_TO_JUDGE, CHECKED_ROWS, torch.Generator().manual_seed(0))
+        results[way]["gap"] = float(nats / tokens)
+    dual = SIZES | SETTINGS["dual cache"]
+    return results | {"margins": [run(rows, dual, denoiser=partial(Neighbours, margin=size))[0] for size in MARGINS]}
 
 
 def make_slipping(folder):
-    path = folder / "slipping"
-    train_on_digits(path, RunningSums().examples(slips=0.6), SFT_UPDATES)
-    return decode(load_model(path), load_tokenizer(str(path)), RunningSums(), "test", SIZES)
+    path, task = folder / "slipping", RunningSums()
+    train_on_digits(path, task.examples(slips=0.6), SFT_UPDATES)
+    return accuracy(load_model(path), load_tokenizer(str(path)), task, task.rows("test"), SIZES)
 
 
 def train(folder, way, seed):
@@ -45,9 +74,9 @@ def train(folder, way, seed):
     training = {**SHARED, **settings, "learning_rate": 5e-4, "max_steps": 200, "seed": seed}
     trainer = reinforce(folder / "slipping", task, training)
     rewards = [line["reward"] for line in trainer.state.log_history if "reward" in line]
-    own, exact = (decode(trainer.model, trainer.processing_class, task, "test", way) for way in (settings, SIZES))
+    score = partial(accuracy, trainer.model, trainer.processing_class, task, task.rows("test"))
     reached = fmean(rewards[-len(rewards) // 4 :])
-    return {"first": rewards[0], "reached": reached, "own": own["accuracy"], "exact": exact["accuracy"]}
+    return {"first": rewards[0], "reached": reached, "own": score(settings), "exact": score(SIZES)}
 
 
 def print_decoding(decoded):
@@ -55,16 +84,25 @@ def print_decoding(decoded):
     for way in SETTINGS:
         cells = [way]
         for name in TASKS:
-            models = [decoded[name, seed] for seed in SEEDS]
-            accuracy, passes = (fmean(model[way][key] for model in models) for key in ("accuracy", "passes"))
+            models = [decoded[name, seed] for seed in MODELS[name]]
+            mean, passes = (fmean(model[way][key] for model in models) for key in ("accuracy", "passes"))
             changes = [100 * (model[way]["accuracy"] - model["exact"]["accuracy"]) for model in models]
             spread = "" if way == "exact" else f"{min(changes):+.1f} to {max(changes):+.1f}"
-            cells += [f"{accuracy:.1%}", spread, f"{passes:.1f}"]
+            cells += [f"{mean:.1%}", spread, f"{passes:.1f}"]
         print(f"| {' | '.join(cells)} |")
 
 
+def print_warnings(decoded):
+    print(f"\n| model | exact | {' | '.join(f'{way} | gap' for way in CACHES)} | margins {MARGINS} |\n{'|---' * 7}|")
+    for (name, seed), model in decoded.items():
+        cells = [f"{name} {seed}", f"{model['exact']['accuracy']:.1%}"]
+        for own in (model[way] for way in CACHES):
+            cells += [f"{own['accuracy']:.1%}", f"{own['gap']:.3f}" + ", warns" * (own["gap"] > LARGE_GAP)]
+        print(f"| {' | '.join(cells)} | {', '.join(f'{score:.1%}' for score in model['margins'])} |")
+
+
 def print_training(start, trained):
-    print(f"\nFrom {start['accuracy']:.1%} before RL:\n")
+    print(f"\nFrom {start:.1%} before RL:\n")
     print(f"| setting | first reward | reward reached | accuracy under the setting | decoded exactly |\n{'|---' * 5}|")
     for way in SETTINGS:
         first, reached, own, exact = zip(*(trained[way, seed].values() for seed in SEEDS), strict=True)
@@ -74,12 +112,14 @@ def print_training(start, trained):
 
 def main():
     with runner(__doc__, "runs/quality") as (_, run):
-        decoded = run(make_and_decode, [(name, seed) for seed in SEEDS for name in TASKS])
         start = run(make_slipping, [()])[()]
+        run(make, models := [(name, seed) for name, seeds in MODELS.items() for seed in seeds])
+        decoded = run(decode_each_way, models)
         trained = run(train, [(way, seed) for seed in SEEDS for way in SETTINGS])
     for name, task in TASKS.items():
         print(f"{name}: the best answer that ignores the prompt scores {prompt_blind(task):.1%}")
     print_decoding(decoded)
+    print_warnings(decoded)
     print_training(start, trained)
 
 

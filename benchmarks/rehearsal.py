@@ -82,7 +82,7 @@ def main():
         flags = (
             "--max_steps 1 --num_generations 2 --per_device_train_batch_size 2 --gradient_accumulation_steps 1 "
             "--max_completion_length 8 --prompt_template {question} --validation_size 0 --eval_strategy no "
-            "--logging_steps 1 --reward_funcs gsm8k_correctness rehearsal.token_sum"
+            "--num_iterations 1 --logging_steps 1 --reward_funcs gsm8k_correctness rehearsal.token_sum"
         )
         paths = ["--model_name_or_path", model, "--dataset_name", data, "--output_dir", run]
         began = time.perf_counter()

@@ -1,23 +1,18 @@
 """Rollout and training speed, and peak memory, as ratios against the plain loop. Run it on an idle machine.
 
-    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling] [--repeats N]
+    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling states] [--repeats N]
 
 It uses a GPU if there is one. The default model is random, and keeps LLaDA-8B's share of work in the head.
 """
 
 import argparse
-import ctypes
-import gc
-import re
 import tempfile
-import time
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 import torch
 from datasets import Dataset
+from measuring import DEVICE, compare, measure, print_time_ratio
 from peft import LoraConfig, get_peft_model
 from plain import plain_log_probs, plain_rollout, plain_updates
 from transformers import PrinterCallback
@@ -25,78 +20,27 @@ from transformers import PrinterCallback
 from trl_papo import PAPOConfig, PAPOTrainer, SamplingConfig, load_model
 from trl_papo.demo.model import write_model
 from trl_papo.models import family_of, load_tokenizer, special_tokens
-from trl_papo.models.adapters import base_of
 from trl_papo.models.policy import States
+from trl_papo.models.sdar import SDARConfig, SDARForCausalLM
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.trajectory import is_stop
 from trl_papo.tasks.countdown import countdown_reward
 
 PROMPT, CANVAS, BLOCK, STEPS, ROLLOUTS, TEMPERATURE, MU, BETA = 128, 256, 32, 128, 6, 0.9, 12, 0.04
-REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5}  # on a shared machine, one ratio can be 20% off
-DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5, "states": 3}  # one ratio can be 20% off
 
 
-def default_model(folder, vocabulary):
+def default_model(folder, vocabulary=1536, family="llada"):
     words = [*"0123456789+-*/()", "<answer>", "</answer>"]
     words += [f"w{index};" for index in range(vocabulary - len(words) - 3)]
     write_model(folder, words, seed=0, width=192, layers=8, length=PROMPT + CANVAS)
+    if family == "sdar":
+        sizes = {"hidden_size": 192, "intermediate_size": 576, "num_hidden_layers": 8, "head_dim": 48}
+        sizes |= {"num_attention_heads": 4, "num_key_value_heads": 4, "vocab_size": vocabulary}
+        torch.manual_seed(0)
+        SDARForCausalLM(SDARConfig(**sizes, eos_token_id=vocabulary - 2)).save_pretrained(folder)
     return str(folder)
-
-
-@dataclass
-class Measure:
-    seconds: float
-    tokens: int  # that entered the model
-    peak: float  # MiB above what was held before
-
-
-def _status(name):
-    return int(re.search(rf"{name}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
-
-
-def measure(model, work):
-    tokens = []
-    hook = base_of(model).get_input_embeddings().register_forward_hook(lambda _, ids, __: tokens.append(ids[0].numel()))
-    gc.collect()
-    if DEVICE.type == "cuda":
-        torch.cuda.synchronize()
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated() / 2**20
-    else:
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak resident size
-        before = _status("VmRSS")
-    start = time.perf_counter()
-    work()
-    if DEVICE.type == "cuda":
-        torch.cuda.synchronize()
-    seconds = time.perf_counter() - start
-    hook.remove()
-    peak = torch.cuda.max_memory_allocated() / 2**20 if DEVICE.type == "cuda" else _status("VmHWM")
-    return Measure(seconds, sum(tokens), peak - before)
-
-
-def compare(title, cases, repeats):
-    """Interleaves the cases. The first is what the others are compared with."""
-    runs = [{name: case() for name, case in cases.items()} for _ in range(repeats)]
-    first = next(iter(cases))
-    print(f"\n| {title} | speed | range | seconds | tokens processed | peak MiB | memory |\n{'|---' * 7}|")
-    for name in cases:
-        ratios = [run[first].seconds / run[name].seconds for run in runs]
-        seconds, tokens, peak = (
-            median(getattr(run[name], key) for run in runs) for key in ("seconds", "tokens", "peak")
-        )
-        share = peak / median(run[first].peak for run in runs)
-        spread = f"{min(ratios):.2f}–{max(ratios):.2f}"
-        cells = f"{median(ratios):.2f}× | {spread} | {seconds:.1f} | {tokens:,.0f} | {peak:,.0f} | {share:.2f}×"
-        print(f"| {name} | {cells} |", flush=True)
-    return runs
-
-
-def print_time_ratio(runs, name, other):
-    ratios = [run[name].seconds / run[other].seconds for run in runs]
-    print(f"\nTime of '{name}' over '{other}': {median(ratios):.2f}× ({min(ratios):.2f}–{max(ratios):.2f})", flush=True)
 
 
 class EndsHalfWay(Denoiser):
@@ -143,25 +87,11 @@ class Bench:
         """One whole cycle of the real trainer. Training on padding makes every rollout fill its canvas."""
         prompt = load_tokenizer(self.path).decode(self.prompt[0])
         with tempfile.TemporaryDirectory() as folder:
-            args = PAPOConfig(
-                folder,
-                per_device_train_batch_size=ROLLOUTS,
-                num_generations=ROLLOUTS,
-                num_iterations=MU,
-                max_steps=MU,
-                beta=BETA,
-                temperature=TEMPERATURE,
-                max_completion_length=CANVAS,
-                block_length=BLOCK,
-                diffusion_steps=STEPS,
-                include_padding_tokens=True,
-                kv_cache="dual",
-                activation_checkpointing=False,
-                save_strategy="no",
-                disable_tqdm=True,
-                bf16=False,
-                **settings,
-            )
+            shared = {"per_device_train_batch_size": ROLLOUTS, "num_generations": ROLLOUTS, "temperature": TEMPERATURE}
+            shared |= {"num_iterations": MU, "max_steps": MU, "beta": BETA, "kv_cache": "dual"}
+            shared |= {"max_completion_length": CANVAS, "block_length": BLOCK, "diffusion_steps": STEPS}
+            shared |= {"include_padding_tokens": True, "activation_checkpointing": False, "bf16": False}
+            args = PAPOConfig(folder, save_strategy="no", disable_tqdm=True, **shared | settings)
             data = Dataset.from_list([{"prompt": prompt, "nums": [3, 5, 7], "target": 8}])
             trainer = PAPOTrainer(load_model(self.path), countdown_reward, args, data, peft_config=self.lora)
             trainer.remove_callback(PrinterCallback)
@@ -224,8 +154,15 @@ def scaling(bench, repeats):
         print_time_ratio(compare(name, cases, repeats), *reversed(cases))
 
 
+def states(bench, repeats):
+    """β is above 0, or a group that ties would train on nothing."""
+    justgrpo = partial(bench.cycle, algorithm="justgrpo", num_iterations=1, max_steps=1)
+    cases = {f"K = {count}": partial(justgrpo, states_per_update=count) for count in (16, 64, CANVAS)}
+    compare("a JustGRPO cycle", cases, repeats)
+
+
 def main():
-    parts = {part.__name__: part for part in (rollouts, cycle, memory, scaling)}
+    parts = {part.__name__: part for part in (rollouts, cycle, memory, scaling, states)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--model", help="a checkpoint's folder or hub id")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))

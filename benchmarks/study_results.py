@@ -3,54 +3,70 @@
 from statistics import fmean
 
 from matplotlib.figure import Figure
-from toy_runs import margin, percent, prompt_blind
-from toy_tasks import SETUPS
+from study_tasks import SETUPS, reached
+from toy_runs import percent, prompt_blind, with_margin
+
+TARGET = 0.8
+EFFECTS = {  # each pair differs in that one thing: with it, and without
+    "replayed states": [("+HR", "diffu_grpo"), ("+HR+SPR", "+SPR")],
+    "process rewards": [("PAPO", "+EHR"), ("+HR+SPR", "+HR"), ("+SPR", "diffu_grpo")],
+    "entropy weighting": [("PAPO", "+HR+SPR"), ("+EHR", "+HR")],
+}
+SCORES = {
+    "at the end": lambda run: run["final"],
+    "over the run": lambda run: fmean(point["accuracy"] for point in run["curve"]),
+}
 
 
-def _finals(runs):
-    return [run["curve"][-1]["accuracy"] for run in runs]
+def _table(*rows):
+    lines = [f"| {' | '.join(row)} |" for row in rows]
+    return [lines[0], "|---" * len(rows[0]) + "|", *lines[1:], ""]
 
 
-def _seconds(runs):
-    return fmean(run["curve"][-1]["seconds"] for run in runs)
+def _row(method, runs, start):
+    rollouts, seconds = (
+        [cost for run in runs if (cost := reached(run["curve"], start, TARGET, key)) is not None]
+        for key in ("rollouts", "seconds")
+    )
+    final, never = percent([run["final"] for run in runs]), str(len(runs) - len(rollouts))
+    return [method, f"{runs[0]['rate']:g}", final, never, with_margin(rollouts, ",.0f"), with_margin(seconds, ".1f")]
+
+
+def _effect(runs, name, pairs, score):
+    """For each seed, the mean difference over the pairs."""
+    gaps = [[score(a) - score(b) for a, b in zip(runs[name, on], runs[name, off], strict=True)] for on, off in pairs]
+    return percent([fmean(seed) for seed in zip(*gaps, strict=True)], "+")
 
 
 def _plot(file, starts, runs, methods):
-    figure = Figure(figsize=(10, 7), layout="constrained")
-    for row, (task, start) in zip(figure.subplots(len(starts), 2, sharey="row"), starts.items(), strict=True):
-        for axes, (key, label) in zip(row, {"update": "updates", "seconds": "wall time (s)"}.items(), strict=True):
-            for method in methods:
-                points = list(zip(*(run["curve"] for run in runs[task, method]), strict=True))
-                x = [0, *(fmean(point[key] for point in seeds) for seeds in points)]
-                scores = [[100 * point["accuracy"] for point in seeds] for seeds in points]
-                y, bars = [100 * start, *map(fmean, scores)], [0, *map(margin, scores)]
-                axes.errorbar(
-                    x, y, bars, label=method, linewidth=2.5 if method == "PAPO" else 1.2, elinewidth=0.6, capsize=2
-                )
-            axes.set(title=task.capitalize(), xlabel=label, ylabel="test accuracy (%)")
-            axes.grid(alpha=0.25)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=len(methods), frameon=False)
-    figure.savefig(file, dpi=100)
+    figure = Figure(figsize=(11, 6.5), layout="constrained")
+    panels = list(figure.subplots(3, 6, sharex=True, sharey=True).flat)
+    for axes, method in zip(panels, methods, strict=False):
+        for colour, (name, start) in zip(("tab:blue", "tab:orange"), starts.items(), strict=True):
+            for run in runs[name, method]:
+                x, y = zip((0, start), *((point["rollouts"], point["accuracy"]) for point in run["curve"]), strict=True)
+                axes.plot(x, [100 * score for score in y], color=colour, linewidth=1, alpha=0.7, label=name)
+        axes.set_title(method, fontsize=10)
+        axes.grid(alpha=0.25)
+    lines = {line.get_label(): line for line in panels[0].lines}
+    panels[-1].legend(lines.values(), lines, loc="center", frameon=False, title="task")
+    panels[-1].axis("off")
+    figure.supxlabel("rollouts")
+    figure.supylabel("test accuracy (%)")
+    figure.savefig(file, dpi=90)
 
 
 def write_results(folder, starts, runs, methods):
-    lines = []
-    for task, start in starts.items():
-        lines += [
-            f"{task.capitalize()}, from {100 * start:.1f}% before RL. The best answer that ignores the prompt scores "
-            f"{prompt_blind(SETUPS[task].task()):.1%}.\n",
-            "| method | learning rate | accuracy half-way | at the end | against PAPO | seconds |",
-            "|---" * 6 + "|",
-        ]
-        for method in methods:
-            own, papo = runs[task, method], _finals(runs[task, "PAPO"])
-            half = [run["curve"][len(run["curve"]) // 2 - 1]["accuracy"] for run in own]
-            gap = "" if method == "PAPO" else percent([a - b for a, b in zip(_finals(own), papo, strict=True)], "+")
-            lines.append(
-                f"| {method} | {own[0]['rate']:g} | {percent(half)} | {percent(_finals(own))} | {gap} "
-                f"| {_seconds(own):.0f} |"
-            )
-        lines.append("")
+    lines, costs = [], [f"{what} to {TARGET:.0%}" for what in ("rollouts", "seconds")]
+    for name, start in starts.items():
+        lines.append(f"{name}: {start:.1%} before RL; prompt-blind {prompt_blind(SETUPS[name].task):.1%}.\n")
+        rows = [_row(method, runs[name, method], start) for method in methods]
+        lines += _table(["method", "learning rate", "final accuracy", f"never at {TARGET:.0%}", *costs], *rows)
+    rows = [
+        [what, *(_effect(runs, name, pairs, score) for name in starts for score in SCORES.values())]
+        for what, pairs in EFFECTS.items()
+    ]
+    lines += _table(["points gained by", *(f"{name}, {when}" for name in starts for when in SCORES)], *rows)
     _plot(folder / "study.png", starts, runs, methods)
     (folder / "results.md").write_text(text := "\n".join(lines))
     return text

@@ -17,25 +17,37 @@ from trl_papo.jobs.reinforce import plan_job
 from trl_papo.models.prompts import for_tokenizer
 from trl_papo.sampling import Sampler
 
-SEEDS, _T_95 = range(5), 2.776  # Student's t for five seeds
+SEEDS = range(5)
+_T_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776}  # Student's t, by the number of seeds
 
 
 def margin(values):
-    return _T_95 * stdev(values) / len(values) ** 0.5
+    return _T_95[len(values)] * stdev(values) / len(values) ** 0.5
+
+
+def with_margin(values, form):
+    """The mean and its 95% interval, as far as there are values for them."""
+    if len(values) < 2:
+        return "".join(f"{value:{form}}" for value in values)
+    return f"{fmean(values):{form}} ± {margin(values):{form}}"
 
 
 def percent(values, sign=""):
     return f"{100 * fmean(values):{sign}.1f} ± {100 * margin(values):.1f}"
 
 
-def decode(model, tokenizer, task, split, settings):
-    """Greedy accuracy on a split, and the forward passes that a completion takes."""
+def decode(model, tokenizer, task, rows, settings, **options):
+    """Greedy accuracy, the sampler and its trajectory."""
     names = ("max_completion_length", "block_length", "diffusion_steps", "kv_cache", "confidence_threshold")
-    config, rows = SamplingConfig(**{name: settings[name] for name in names if name in settings}), task.rows(split)
+    sampler = Sampler(model, SamplingConfig(**{name: settings[name] for name in names if name in settings}))
     prompts = [for_tokenizer(task.prompt(row), tokenizer) for row in rows]
-    trajectory = Sampler(model, config).rollout(tokenizer(prompts).input_ids, record=False)
+    trajectory = sampler.rollout(tokenizer(prompts).input_ids, **{"record": False, **options})
     grades = task.grade(rows, tokenizer.batch_decode(trajectory.completion_ids, skip_special_tokens=True))
-    return {"accuracy": fmean(grade.verified for grade in grades), "passes": fmean(trajectory.steps.tolist())}
+    return fmean(grade.verified for grade in grades), sampler, trajectory
+
+
+def accuracy(model, tokenizer, task, rows, settings):
+    return decode(model, tokenizer, task, rows, settings)[0]
 
 
 def prompt_blind(task):
