@@ -28,7 +28,7 @@ from trl_papo.sampling.trajectory import is_stop
 from trl_papo.tasks.countdown import countdown_reward
 
 PROMPT, CANVAS, BLOCK, STEPS, ROLLOUTS, TEMPERATURE, MU, BETA = 128, 256, 32, 128, 6, 0.9, 12, 0.04
-REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5, "states": 3}  # one ratio can be 20% off
+REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5, "states": 1}  # one ratio can be 20% off
 
 
 def default_model(folder, vocabulary=1536, family="llada"):

@@ -28,8 +28,9 @@ def _row(method, runs, start):
         [cost for run in runs if (cost := reached(run["curve"], start, TARGET, key)) is not None]
         for key in ("rollouts", "seconds")
     )
-    final, never = percent([run["final"] for run in runs]), str(len(runs) - len(rollouts))
-    return [method, f"{runs[0]['rate']:g}", final, never, with_margin(rollouts, ",.0f"), with_margin(seconds, ".1f")]
+    scores = [percent(list(map(score, runs))) for score in SCORES.values()]
+    costs = with_margin(rollouts, ",.0f"), with_margin(seconds, ".1f")
+    return [method, f"{runs[0]['rate']:g}", *scores, str(len(runs) - len(rollouts)), *costs]
 
 
 def _effect(runs, name, pairs, score):
@@ -61,7 +62,7 @@ def write_results(folder, starts, runs, methods):
     for name, start in starts.items():
         lines.append(f"{name}: {start:.1%} before RL; prompt-blind {prompt_blind(SETUPS[name].task):.1%}.\n")
         rows = [_row(method, runs[name, method], start) for method in methods]
-        lines += _table(["method", "learning rate", "final accuracy", f"never at {TARGET:.0%}", *costs], *rows)
+        lines += _table(["method", "rate", *SCORES, f"never at {TARGET:.0%}", *costs], *rows)
     rows = [
         [what, *(_effect(runs, name, pairs, score) for name in starts for score in SCORES.values())]
         for what, pairs in EFFECTS.items()

@@ -19,14 +19,14 @@ from trl_papo import load_model
 from trl_papo.models import load_tokenizer, special_tokens
 
 CHAIN, TARGET, RATES = SETUPS["chain"], 0.9, (1e-4, 3e-4, 1e-3)
-PLAIN, PLAIN_CYCLES, CYCLES = "diffu-GRPO, plain", 600, 100  # a run stops at the target, or after so many cycles
-FAST = {"beta": 0.0, "kv_cache": "dual"}
+PLAIN, PLAIN_CYCLES, CYCLES = "diffu-GRPO, plain", 400, 80  # a run stops at the target, or after so many cycles
+FAST = {"beta": 0.0, "kv_cache": "dual", "confidence_threshold": 0.9}
 SETTINGS = {
     "PAPO": {},
     "PAPO, skip_zero_advantages": {"skip_zero_advantages": True},
     "PAPO, beta 0": {"beta": 0.0},
-    "PAPO, beta 0, dual cache": FAST,
-    "PAPO, beta 0, dual cache, threshold": FAST | {"confidence_threshold": 0.9},
+    "PAPO, beta 0, dual cache, threshold": FAST,
+    "the same, 2 states an update": FAST | {"states_per_update": 2},  # the fastest of eight on the seeds 100 to 102
 }
 
 

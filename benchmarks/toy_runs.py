@@ -18,7 +18,7 @@ from trl_papo.models.prompts import for_tokenizer
 from trl_papo.sampling import Sampler
 
 SEEDS = range(5)
-_T_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776}  # Student's t, by the number of seeds
+_T_95 = {3: 4.303, 4: 3.182, 5: 2.776}  # Student's t, by the number of seeds
 
 
 def margin(values):
@@ -26,9 +26,9 @@ def margin(values):
 
 
 def with_margin(values, form):
-    """The mean and its 95% interval, as far as there are values for them."""
-    if len(values) < 2:
-        return "".join(f"{value:{form}}" for value in values)
+    """The mean and its 95% interval. Fewer than three values are listed."""
+    if len(values) < 3:
+        return "; ".join(f"{value:{form}}" for value in values)
     return f"{fmean(values):{form}} ± {margin(values):{form}}"
 
 
