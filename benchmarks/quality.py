@@ -10,8 +10,8 @@ from statistics import fmean
 
 import torch
 from running_sums import RunningSums
-from toy_runs import SEEDS, accuracy, decode, margin, percent, prompt_blind, reinforce, runner
-from toy_tasks import SHARED, TinySudoku, train_on_digits
+from toy_runs import decode, prompt_blind, runner
+from toy_tasks import TinySudoku, train_on_digits
 
 from trl_papo import load_model
 from trl_papo.models import load_tokenizer
@@ -27,7 +27,7 @@ SETTINGS = {
     "dual cache and threshold 0.9": {"kv_cache": "dual", "confidence_threshold": 0.9},
 }
 TASKS = {"sudoku": TinySudoku(), "sums": RunningSums()}
-MODELS = {"sudoku": range(5), "sums": range(10)}  # the warning's limit was set on the sums' seeds 0 to 4
+MODELS = {"sudoku": range(4), "sums": range(10)}  # the warning's limit was set without the sums' seeds 5 to 9
 CACHES, MARGINS = ("prefix cache", "dual cache"), (2, 4, 8)
 SFT_UPDATES, CHECKED_ROWS = 3000, 8
 
@@ -62,23 +62,6 @@ def decode_each_way(folder, name, seed):
     return results | {"margins": [run(rows, dual, denoiser=partial(Neighbours, margin=size))[0] for size in MARGINS]}
 
 
-def make_slipping(folder):
-    path, task = folder / "slipping", RunningSums()
-    train_on_digits(path, task.examples(slips=0.6), SFT_UPDATES)
-    return accuracy(load_model(path), load_tokenizer(str(path)), task, task.rows("test"), SIZES)
-
-
-def train(folder, way, seed):
-    """PAPO has to unlearn the slipping teacher's mistake."""
-    task, settings = RunningSums(), SIZES | SETTINGS[way]
-    training = {**SHARED, **settings, "learning_rate": 5e-4, "max_steps": 200, "seed": seed}
-    trainer = reinforce(folder / "slipping", task, training)
-    rewards = [line["reward"] for line in trainer.state.log_history if "reward" in line]
-    score = partial(accuracy, trainer.model, trainer.processing_class, task, task.rows("test"))
-    reached = fmean(rewards[-len(rewards) // 4 :])
-    return {"first": rewards[0], "reached": reached, "own": score(settings), "exact": score(SIZES)}
-
-
 def print_decoding(decoded):
     print(f"\n| setting | {' | '.join(f'{name} | range of the change | passes' for name in TASKS)} |\n{'|---' * 7}|")
     for way in SETTINGS:
@@ -101,26 +84,14 @@ def print_warnings(decoded):
         print(f"| {' | '.join(cells)} | {', '.join(f'{score:.1%}' for score in model['margins'])} |")
 
 
-def print_training(start, trained):
-    print(f"\nFrom {start:.1%} before RL:\n")
-    print(f"| setting | first reward | reward reached | accuracy under the setting | decoded exactly |\n{'|---' * 5}|")
-    for way in SETTINGS:
-        first, reached, own, exact = zip(*(trained[way, seed].values() for seed in SEEDS), strict=True)
-        rewards = f"{fmean(first):.2f} | {fmean(reached):.3f} ± {margin(reached):.3f}"
-        print(f"| {way} | {rewards} | {percent(own)} | {percent(exact)} |")
-
-
 def main():
     with runner(__doc__, "runs/quality") as (_, run):
-        start = run(make_slipping, [()])[()]
         run(make, models := [(name, seed) for name, seeds in MODELS.items() for seed in seeds])
         decoded = run(decode_each_way, models)
-        trained = run(train, [(way, seed) for seed in SEEDS for way in SETTINGS])
     for name, task in TASKS.items():
         print(f"{name}: the best answer that ignores the prompt scores {prompt_blind(task):.1%}")
     print_decoding(decoded)
     print_warnings(decoded)
-    print_training(start, trained)
 
 
 if __name__ == "__main__":

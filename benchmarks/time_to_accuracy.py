@@ -23,10 +23,9 @@ PLAIN, PLAIN_CYCLES, CYCLES = "diffu-GRPO, plain", 400, 80  # a run stops at the
 FAST = {"beta": 0.0, "kv_cache": "dual", "confidence_threshold": 0.9}
 SETTINGS = {
     "PAPO": {},
-    "PAPO, skip_zero_advantages": {"skip_zero_advantages": True},
     "PAPO, beta 0": {"beta": 0.0},
     "PAPO, beta 0, dual cache, threshold": FAST,
-    "the same, 2 states an update": FAST | {"states_per_update": 2},  # the fastest of eight on the seeds 100 to 102
+    "the same, 2 states an update": FAST | {"states_per_update": 2},  # chosen on the seeds 100 to 102
 }
 
 

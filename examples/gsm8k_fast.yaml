@@ -1,4 +1,4 @@
-# PAPO on GSM8K with faster, approximate rollouts; docs/performance.md has what they cost.
+# PAPO on GSM8K with the settings that were fastest on a toy task; docs/performance.md has what they cost.
 #   trl-papo train --config gsm8k_fast
 model_name_or_path: GSAI-ML/LLaDA-8B-Instruct
 dtype: bfloat16
@@ -22,14 +22,15 @@ entropy_alpha: 1.0
 max_steps: 8000
 max_completion_length: 256
 
-# Not in the paper. A cache can ruin some models' decoding: first compare `trl-papo eval` with and without these.
+# Not in the paper. A cache can ruin some models' decoding: heed its warning.
 kv_cache: dual
 confidence_threshold: 0.9
+states_per_update: 2
+beta: 0.0  # no reference policy, and no pass on a state with no advantage
 
 # From d1, which the paper defers to.
 num_generations: 6
 temperature: 0.9
-beta: 0.04
 epsilon: 0.5
 lr_scheduler_type: constant
 lora_target_modules: [q_proj, k_proj, v_proj, up_proj]

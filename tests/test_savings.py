@@ -12,7 +12,6 @@ from tests.unsaving import half_tied, without_savings
 from trl_papo import SamplingConfig, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.algorithms.papo import PAPO
-from trl_papo.errors import PapoError
 from trl_papo.models import ragged
 from trl_papo.models.packing import can_pack
 from trl_papo.models.policy import States
@@ -195,14 +194,12 @@ def test_under_dropout_equal_states_draw_their_own(checkpoints):
     assert nothing.requires_grad and not nothing.any()
 
 
-def test_skipping_at_any_beta_logs_the_mean_of_the_states_that_ran(llada, tmp_path):
-    trainer = trained(llada, tmp_path, beta=0.1, skip_zero_advantages=True, max_steps=1)
+def test_the_logged_entropy_is_the_mean_of_the_states_that_ran(llada, tmp_path):
+    trainer = trained(llada, tmp_path, beta=0.0, max_steps=1)
     (batch,), policy = trainer.batches, trainer._cycle.policy.on(load_model(llada))
     assert torch.equal(batch["states"].scored.any(dim=1), batch["advantages"] != 0)
     entropy = policy.log_probs(batch["states"], "logged")[1].sum() / batch["states"].scored.sum()
-    assert logged(trainer, "entropy") == pytest.approx([entropy.item()]) and logged(trainer, "kl")[0] < 1e-9
-    with pytest.raises(PapoError, match="may need every state"):
-        make_trainer(llada, tmp_path, skip_zero_advantages=True, entropy_coef=0.1)
+    assert logged(trainer, "entropy") == pytest.approx([entropy.item()])
 
 
 @pytest.mark.parametrize(("algorithm", "per_pass"), [("justgrpo", [16] * 4), ("d2", [1] * 8)])

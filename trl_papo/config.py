@@ -66,9 +66,6 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     divide_by_temperature: bool | None = option(
         None, "Whether the trained log-probabilities use logits / temperature. Unset: as the method has it."
     )
-    skip_zero_advantages: bool = option(
-        False, "Leave out states with no advantage, and so their KL term. Approximate; at beta 0 it is exact, and done."
-    )
     spg_gamma: float = option(1.5, "With algorithm spg: the exponent of its upper bound.")
     spg_omega: float = option(0.5, "With algorithm spg: the upper bound's share in a bad reply's estimate.")
     tracerl_accuracy_range: list[float] | None = option(
@@ -125,8 +122,6 @@ def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
         idle |= dict.fromkeys(("lookahead_steps", "process_reward_start_step"), "process_reward_weight is 0")
     if algorithm.has_own_loss():
         idle |= dict.fromkeys(_OF_TRLS_LOSS, f"{config.algorithm} has its own advantage and loss")
-    if not _only_advantages_train(config):
-        idle["skip_zero_advantages"] = "an entropy setting, or a loss of your own, may need every state"
     if algorithm.kl_to != "reference":
         idle["sync_ref_model"] = f"{config.algorithm} has no reference policy"
     if algorithm.kl_to is None or (algorithm.kl_to == "old" and not algorithm.has_own_loss()):
@@ -154,9 +149,11 @@ def needs_old_log_probs(config: PAPOConfig) -> bool:
 
 
 def _only_advantages_train(config: PAPOConfig) -> bool:
-    """Whether a state with no advantage adds nothing but its KL term. Of a user's own loss that is not known."""
+    """Whether a state with no advantage adds nothing to the loss. Of a user's own loss that is not known."""
     by_entropy = config.entropy_coef or config.use_adaptive_entropy or config.top_entropy_quantile < 1
-    return not by_entropy and find_algorithm(config.algorithm).loss in {each.loss for each in _BUILT_IN}
+    return not (config.beta or by_entropy) and find_algorithm(config.algorithm).loss in {
+        each.loss for each in _BUILT_IN
+    }
 
 
 def cycle_plan(
@@ -172,9 +169,7 @@ def cycle_plan(
         reward_weights=reward_weights,
         process_reward_weight=process_weight(config),
         seed=(config.seed, *key),
-        skips_idle_states=training
-        and _only_advantages_train(config)
-        and (not config.beta or config.skip_zero_advantages),
+        skips_idle_states=training and _only_advantages_train(config),
         on_policy_rollouts=on_policy_rollouts,
     )
 

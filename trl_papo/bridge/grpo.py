@@ -83,8 +83,7 @@ class GRPOBridge(GRPOTrainer):
         if inputs["cycle"].needed is not None:  # TRL has averaged over the skipped states too, which gave 0
             counts = torch.stack([inputs["completion_mask"].sum(), inputs["states"].scored.sum()])
             everything, run = self.accelerator.reduce(counts, "sum").tolist()
-            for name in ("entropy", "kl") if self.beta else ("entropy",):
-                self._metrics["train"][name][-1] *= everything / run if run else math.nan
+            self._metrics["train"]["entropy"][-1] *= everything / run if run else math.nan
         return loss
 
     def _get_per_token_logps_and_entropies(
