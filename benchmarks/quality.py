@@ -15,7 +15,7 @@ from toy_tasks import TinySudoku, train_on_digits
 
 from trl_papo import load_model
 from trl_papo.models import load_tokenizer
-from trl_papo.sampling.cache_gap import LARGE_GAP, TOKENS_TO_JUDGE, cache_gap
+from trl_papo.sampling.cache_gap import BATCHES_IN_EVAL, LARGE_GAP, TOKENS_TO_JUDGE, cache_gap
 from trl_papo.sampling.loop import Denoiser
 
 SIZES = {"max_completion_length": 16, "block_length": 4, "diffusion_steps": 16}
@@ -29,7 +29,7 @@ SETTINGS = {
 TASKS = {"sudoku": TinySudoku(), "sums": RunningSums()}
 MODELS = {"sudoku": range(4), "sums": range(10)}  # the warning's limit was set without the sums' seeds 5 to 9
 CACHES, MARGINS = ("prefix cache", "dual cache"), (2, 4, 8)
-SFT_UPDATES, CHECKED_ROWS = 3000, 8
+SFT_UPDATES, BATCH = 3000, 8
 
 
 class Neighbours(Denoiser):
@@ -48,16 +48,21 @@ def make(folder, name, seed):
     train_on_digits(folder / f"{name}-{seed}", TASKS[name].examples(), SFT_UPDATES, seed)
 
 
+def gap(sampler, trajectory):
+    """As `trl-papo eval` checks a batch."""
+    nats, tokens = cache_gap(sampler, trajectory, TOKENS_TO_JUDGE, BATCH, torch.Generator().manual_seed(0))
+    return float(nats / tokens)
+
+
 def decode_each_way(folder, name, seed):
     path, rows, results = folder / f"{name}-{seed}", TASKS[name].rows("test"), {}
     run = partial(decode, load_model(path), load_tokenizer(str(path)), TASKS[name])
     for way, settings in SETTINGS.items():
         score, _, trajectory = run(rows, SIZES | settings)
         results[way] = {"accuracy": score, "passes": fmean(trajectory.steps.tolist())}
-    for way in CACHES:  # as `trl-papo eval` checks its first batch
-        _, sampler, trajectory = run(rows[:CHECKED_ROWS], SIZES | SETTINGS[way])
-        nats, tokens = cache_gap(sampler, trajectory, TOKENS_TO_JUDGE, CHECKED_ROWS, torch.Generator().manual_seed(0))
-        results[way]["gap"] = float(nats / tokens)
+    for way in CACHES:
+        batches = (rows[number * BATCH :][:BATCH] for number in range(BATCHES_IN_EVAL))
+        results[way]["gap"] = max(gap(*run(batch, SIZES | SETTINGS[way])[1:]) for batch in batches)
     dual = SIZES | SETTINGS["dual cache"]
     return results | {"margins": [run(rows, dual, denoiser=partial(Neighbours, margin=size))[0] for size in MARGINS]}
 

@@ -26,7 +26,7 @@ from trl_papo.evaluation.scoring import merit
 from trl_papo.evaluation.splits import Examples
 from trl_papo.models.adapters import Model
 from trl_papo.runs.results import Result, Store, table_order
-from trl_papo.sampling.cache_gap import CacheWatch
+from trl_papo.sampling.cache_gap import BATCHES_IN_EVAL, CacheWatch
 from trl_papo.tasks import Row
 from trl_papo.terminal import printable
 
@@ -118,6 +118,7 @@ class Evaluation:
     def _decode(self, model: Model, examples: Examples, length: int, start: int) -> list[Row]:
         plan, size = self.plan, self.options.per_device_eval_batch_size
         batch, config = slice(start, start + size), plan.configs[length]
+        is_checked = self.state.is_main_process and start < BATCHES_IN_EVAL * size * self.state.num_processes
         try:
             decoded = decode(
                 model,
@@ -127,7 +128,7 @@ class Evaluation:
                 replace(config, seed=config.seed * 1_000_003 + start),
                 plan.task.parse_answer,
                 keep_predictions=plan.scoring.rewards.read_predictions,
-                watch=self._cache_watch if start == 0 else None,
+                watch=self._cache_watch if is_checked else None,
             )
         except torch.OutOfMemoryError as error:
             raise PapoError(f"per_device_eval_batch_size={size} does not fit at length {length}; lower it.") from error

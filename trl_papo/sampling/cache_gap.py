@@ -18,6 +18,7 @@ from trl_papo.sampling.trajectory import Trajectory
 
 LARGE_GAP = 0.1  # in nats a token; docs/performance.md has the models that it was set on
 TOKENS_TO_JUDGE = 256
+BATCHES_IN_EVAL = 4  # each is judged alone
 STATES_A_CYCLE = 16  # in training, on each process
 
 
