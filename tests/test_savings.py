@@ -114,6 +114,58 @@ def test_attending_row_by_row_changes_no_rollout(checkpoints, family, kv_cache, 
     torch.testing.assert_close(sampler.rollout(PROMPTS).entropy, wanted.entropy, equal_nan=True, atol=1e-4, rtol=0)
 
 
+@pytest.mark.parametrize("extra", [{}, {"cfg_scale": 0.5}, {"confidence_threshold": 0.9}], ids=str)
+@pytest.mark.parametrize("family", ["llada", "dream", "bert"])
+def test_a_groups_rollouts_run_once_until_they_part(checkpoints, family, extra):
+    model = load_model(checkpoints[family])
+    config = SamplingConfig(max_completion_length=8, diffusion_steps=8, temperature=1.0, top_k=2, **extra)
+
+    def rolled_out():
+        with embedded(model) as passes:
+            trajectory = Sampler(model, config, torch.Generator().manual_seed(0)).rollout(
+                [PROMPTS[1]] * 8, whole_canvas=True
+            )
+        cells = (len(PROMPTS[1]) + 8) * (2 if config.cfg_scale else 1)
+        return trajectory, [len(ids) // cells for ids, _ in passes]
+
+    with without_savings():
+        wanted, all_rows = rolled_out()
+    ours, rows = rolled_out()
+    assert torch.equal(ours.tokens, wanted.tokens) and torch.equal(ours.commit_step, wanted.commit_step)
+    torch.testing.assert_close(ours.entropy, wanted.entropy, equal_nan=True, atol=1e-4, rtol=0)
+    states = [wanted.state(torch.arange(8), torch.full((8,), step)) for step in range(8)]
+    assert rows == [len(state.unique(dim=0)) for state in states]
+    assert set(all_rows) == {8} and any(1 < count < 8 for count in rows)
+
+
+def test_an_update_feeds_equal_states_once(llada):
+    model = load_model(llada)
+    prompt, targets = torch.ones((3, 2), dtype=torch.long), torch.arange(20, 32).view(3, 4)
+    states = States(prompt, prompt.bool(), torch.full_like(targets, MASK), targets, targets > 0, synthetic=False)
+    with embedded(model) as passes:
+        Sampler(model.train(), SamplingConfig()).policy.log_probs(states)
+    assert passes == [([1, 1, *[MASK] * 4], True)]
+
+
+@pytest.mark.parametrize("family", ["llada", "sdar"])
+def test_shared_states_give_the_same_gradient_every_time_on_two_threads(checkpoints, family):
+    model, prompt, targets = (
+        load_model(checkpoints[family]),
+        torch.ones((1000, 4)).long(),
+        torch.randint(20, 40, (1000, 4)),
+    )
+    targets[:, 1:] = 20  # few rollouts, for a block model
+    states = States(prompt, prompt.bool(), torch.full_like(targets, MASK), targets, targets > 0, synthetic=False)
+    policy, weight = Sampler(model, SamplingConfig()).policy, model.get_input_embeddings().weight
+    threads, scales = torch.get_num_threads(), torch.randn(targets.shape)
+    torch.set_num_threads(2)
+    try:
+        gradients = [torch.autograd.grad(policy.log_probs(states)[0], weight, scales)[0] for _ in range(8)]
+    finally:
+        torch.set_num_threads(threads)
+    assert all(torch.equal(gradients[0], each) for each in gradients)
+
+
 def trained(checkpoint, folder, rewards=half_tied, **settings):
     torch.manual_seed(0)
     trainer = make_trainer(checkpoint, folder, rewards, Spy, **{**SGD, "shuffle_dataset": False, **settings})

@@ -88,7 +88,7 @@ def test_over_every_trajectory_the_gradient_is_that_of_the_expected_reward(name,
     rollouts = replace(rollouts, trajectory=trajectory)
     states, rows = method.states(rollouts), rollouts.rows
     cycle = Cycle(sampler, method.policy(sampler), states, rewards[rows], rows, None, None, count, rows, torch.ones(()))
-    current, _ = cycle.policy.log_probs(states, share=True)
+    current, _ = cycle.policy.log_probs(states)
     losses = method.loss(cycle.update(cycle.micro_batch(0, len(tokens))["places"], current, (0.8, 1.2)))
     got = torch.autograd.grad(-LENGTH * (chances.detach() * losses).sum(), list(model.parameters()))
 

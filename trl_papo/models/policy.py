@@ -104,16 +104,14 @@ class Policy:
         """`hidden` for rows that repeat: row i of `read` belongs to row `place[i]` of `frame`, which runs once."""
         union = torch.zeros_like(frame.ids).index_add_(0, place, read.long()) > 0
         order = union.flatten().cumsum(0).view_as(union) - 1
-        return self.hidden(frame, union, fed, cache)[order[place][read]]
+        # Not plain indexing, whose backward pass adds up repeats in an order that varies with the CPU's threads.
+        return self.hidden(frame, union, fed, cache).index_select(0, order[place][read])
 
     def log_probs(
-        self, states: States, entropy: Literal["logged", "trained"] | None = None, share: bool = False
+        self, states: States, entropy: Literal["logged", "trained"] | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """log π(target | state), and the entropy if asked, as (rows, canvas) that are 0 outside M. One forward pass.
-
-        With `share`, equal states run once.
-        """
-        hidden, targets = self._scored_hidden(states, share)
+        """log π(target | state), and the entropy if asked, as (rows, canvas) that are 0 outside M. One forward pass."""
+        hidden, targets = self._scored_hidden(states)
 
         def reduce(logits: Tensor, targets: Tensor) -> tuple[Tensor, ...]:
             logits = logits / self.temperature
@@ -132,29 +130,30 @@ class Policy:
         ]
         return spread[0], spread[1] if entropy else None
 
-    def _scored_hidden(self, states: States, share: bool) -> tuple[Tensor, Tensor]:
+    def _scored_hidden(self, states: States) -> tuple[Tensor, Tensor]:
         """And the targets. Even with nothing to score, every process must run backward through the model."""
         if self._drops_out:  # its random numbers go by the layout, so a seeded run repeats only if no row is left out
             read = states.scored.clone()
             read[0, 0] = True
-            hidden = self._plain_hidden(replace(states, scored=read), share)
+            hidden = self._plain_hidden(replace(states, scored=read), share=False)
             kept = states.scored[read] if states.scored.any() else slice(None)
             return hidden[kept], states.targets[read][kept]
         wanted = states.scored.any(dim=1).nonzero()[:, 0]
         fed = states.rows(wanted) if len(wanted) else states.stub()
-        return self._packed_hidden(fed) if self.packs else self._plain_hidden(fed, share), fed.targets[fed.scored]
+        hidden = self._packed_hidden(fed) if can_pack(self.family) else self._plain_hidden(fed, share=True)
+        return hidden, fed.targets[fed.scored]
 
     def _packed_hidden(self, states: States) -> Tensor:
         frame, cells = BlockTree(states, self.family, self.block_length).frame()
         cells, place = cells.unique(return_inverse=True)
         outputs = torch.zeros_like(frame.real).flatten().index_fill(0, cells, True).view_as(frame.real)
-        return self.hidden(frame, outputs.roll(self.family.shift, dims=1))[place]
+        return self.hidden(frame, outputs.roll(self.family.shift, dims=1)).index_select(0, place)
 
     def _plain_hidden(self, states: States, share: bool) -> Tensor:
+        """With `share`, equal states run once."""
         place, distinct = None, states
-        if share:
-            first, place = first_of_equal_rows(states.keys())
-            distinct = states.rows(first)
+        if share and len((equal := first_of_equal_rows(states.keys()))[0]) < len(states.canvas):
+            distinct, place = states.rows(equal[0]), equal[1]
         frame = Frame.of(distinct.prompt_ids, distinct.prompt_mask, distinct.canvas)
         if states.synthetic:
             frame = self.family.noised(frame, distinct.targets, self.block_length)
@@ -178,7 +177,7 @@ class Policy:
             _, place = first_of_equal_rows(states.rows(wanted).keys())
         for start in range(0, int(place.max()) + 1, batch_size):
             members = wanted[(place >= start) & (place < start + batch_size)]
-            result[members] = self.log_probs(states.rows(members), share=True)[0]
+            result[members] = self.log_probs(states.rows(members))[0]
         return result
 
 

@@ -35,7 +35,8 @@ class Job:
 class Denoiser:
     """Fills in a batch, block by block. A subclass changes what a step feeds or commits, not the loop.
 
-    All rows work on the same block. Per step the host waits for the device twice, whatever the batch size.
+    All rows work on the same block. Per step the host waits for the device twice, whatever the batch size, and once
+    more while rows may be equal.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class Denoiser:
         cached = config.kv_cache != "none" or policy.family.block_causal
         self.cache = KVCache(self.frame.ids.shape[1]) if cached else None
         self._final_columns = 0  # a block-causal model's cache is exact up to here
-        self._passes = 0
+        self._may_repeat = True  # a group starts out equal. Without a cache, its rows run once until they part
 
     def run(self, on_step: Callable[["Denoiser"], None] | None = None) -> None:
         for block in self.job.blocks:
@@ -123,12 +124,13 @@ class Denoiser:
         return fed, fed.stop - self.offset if self.job.record else block.stop
 
     def _hidden(self, read: Tensor, fed: slice) -> Tensor:
-        frame = self.frame if len(self.rows) == len(self.tokens) else self.frame.rows(self.rows)
+        everyone = len(self.rows) == len(self.tokens)
+        frame = self.frame if everyone else self.frame.rows(self.rows)
         read = torch.nn.functional.pad(read[self.rows], (self.offset, 0))
-        self._passes += 1
-        if self._passes > 1:
+        if not self._may_repeat:
             return self.policy.hidden(frame, read, fed, self.cache)
-        first, place = first_of_equal_rows(torch.cat([frame.ids, frame.real], dim=1))  # a group starts out equal
+        first, place = first_of_equal_rows(torch.cat([frame.ids, frame.real, frame.in_prompt], dim=1))
+        self._may_repeat = self.cache is None and (len(first) < len(place) or not everyone)
         hidden = self.policy.shared_hidden(frame.rows(first), read, place, fed, self.cache)
         if self.cache is not None:
             self.policy.keep_cached_rows(self.cache, place, len(first))

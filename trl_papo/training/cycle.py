@@ -109,7 +109,8 @@ def build_cycle(
     lengths = rollouts.trained.sum(dim=1)
     ordered = advantages.flatten()[order]
     needed = _with_advantage(ordered, per_update if algorithm.coupled else 1) if plan.skips_idle_states else None
-    run, on_policy = states if needed is None else states.only(needed), plan.on_policy_rollouts * per_update
+    on_policy = plan.on_policy_rollouts * per_update
+    stale = torch.arange(len(order), device=device) >= on_policy
     cycle = Cycle(
         sampler=sampler,
         policy=algorithm.policy(sampler),
@@ -121,8 +122,8 @@ def build_cycle(
         mean_length=rollouts.mean(lengths).clamp(min=1e-9),
         needed=needed,
         on_policy=on_policy,
-        old_log_probs=None if old is None else old(run.only(torch.arange(len(order), device=device) >= on_policy)),
-        reference_log_probs=None if reference is None else reference(run),
+        old_log_probs=None if old is None else old(states.only(stale if needed is None else stale & needed)),
+        reference_log_probs=None if reference is None else reference(states),
     )
     return cycle, Findings(progress.entropies, drawn, process_rewards, advantages, bool(relative.any()))
 
