@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from measuring import DEVICE, Measure, compare, measure, print_time_ratio
+from measuring import DEVICE, Measure, compare, measure, print_time_ratio, tensor_peak
 
 ROOT, GROUP = Path(__file__).resolve().parent.parent, 6
 LORA = {"r": 6, "target_modules": ["q_proj", "k_proj", "v_proj", "up_proj"]}  # the recipes' ratio of rank to width
@@ -48,13 +48,14 @@ def cycle(model, prompts=(128,), tied=(), **settings):
         return measure(trainer.model, trainer.train)
 
 
-def rollout(model, **settings):
+def rollout(model, count_tensors=False, **settings):
     from trl_papo import SamplingConfig, load_model
     from trl_papo.sampling import Sampler
 
     model = load_model(model).to(DEVICE)
     sampler = Sampler(model, SamplingConfig(temperature=0.9, **settings))
-    return measure(model, lambda: sampler.rollout([digits(128)] * GROUP, whole_canvas=True))
+    work = partial(sampler.rollout, [digits(128)] * GROUP, whole_canvas=True)
+    return Measure(0.0, 0, tensor_peak(work)) if count_tensors else measure(model, work)
 
 
 def serve():
@@ -100,8 +101,12 @@ def ties(both, repeats):
 
 
 def rollouts(both, repeats):
-    for cache in ("none", "prefix", "dual"):
-        compare(f"LLaDA rollouts, kv_cache {cache}", both(work="rollout", **DUAL | {"kv_cache": cache}), repeats)
+    cases = {cache: both(work="rollout", **DUAL | {"kv_cache": cache}) for cache in ("none", "prefix", "dual")}
+    for cache, versions in cases.items():
+        compare(f"LLaDA rollouts, kv_cache {cache}", versions, repeats)
+    for cache, versions in cases.items():  # last, because the profiler leaves the heap larger
+        peaks = (f"{name} {run(count_tensors=True).peak:.2f}" for name, run in versions.items())
+        print(f"\nPeak MiB of tensors, kv_cache {cache}: {', '.join(peaks)}", flush=True)
 
 
 def main():

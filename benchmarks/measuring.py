@@ -5,6 +5,7 @@ import gc
 import re
 import time
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
 from statistics import median
 
@@ -47,9 +48,17 @@ def measure(model, work):
     return Measure(seconds, sum(tokens), peak - before)
 
 
+def tensor_peak(work):
+    """The most MiB that tensors on the CPU take at once. Unlike resident memory, it is the same in every run."""
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+        work()
+    changes = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+    return max(accumulate(event.nbytes() for event in sorted(changes, key=lambda event: event.start_ns()))) / 2**20
+
+
 def compare(title, cases, repeats):
-    """Interleaves the cases. The first is what the others are compared with."""
-    runs = [{name: case() for name, case in cases.items()} for _ in range(repeats)]
+    """Interleaves the cases, forwards and backwards in turn. The first is what the others are compared with."""
+    runs = [{name: cases[name]() for name in list(cases)[:: (-1) ** repeat]} for repeat in range(repeats)]
     first = next(iter(cases))
     print(f"\n| {title} | speed | range | seconds | tokens processed | peak MiB | memory |\n{'|---' * 7}|")
     for name in cases:

@@ -20,12 +20,11 @@ from trl_papo.models import load_tokenizer, special_tokens
 
 CHAIN, TARGET, RATES = SETUPS["chain"], 0.9, (1e-4, 3e-4, 1e-3)
 PLAIN, PLAIN_CYCLES, CYCLES = "diffu-GRPO, plain", 400, 80  # a run stops at the target, or after so many cycles
-FAST = {"beta": 0.0, "kv_cache": "dual", "confidence_threshold": 0.9}
-SETTINGS = {
+FAST = {"beta": 0.0, "confidence_threshold": 0.9}
+SETTINGS = {  # the last two were chosen on validation prompts, with seeds from 100 to 111
     "PAPO": {},
-    "PAPO, beta 0": {"beta": 0.0},
-    "PAPO, beta 0, dual cache, threshold": FAST,
-    "the same, 2 states an update": FAST | {"states_per_update": 2},  # chosen on the seeds 100 to 102
+    "PAPO, fast": FAST | {"kv_cache": "dual", "states_per_update": 2},
+    "AGRPO, fast": FAST | {"algorithm": "agrpo", "states_per_update": 8, "num_iterations": 1},
 }
 
 
