@@ -1,4 +1,5 @@
-# PAPO on GSM8K with the settings that were fastest on a toy task; docs/performance.md has what they cost.
+# PAPO on GSM8K with the settings that were its fastest on a toy task. docs/performance.md has what they cost, and the
+# flags for AGRPO, which was faster still.
 #   trl-papo train --config gsm8k_fast
 model_name_or_path: GSAI-ML/LLaDA-8B-Instruct
 dtype: bfloat16
