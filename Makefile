@@ -1,15 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-versions lint install
+.PHONY: demo test test-journeys test-versions lint install
 
 demo: install
 	$(BIN)/trl-papo demo --output_dir runs/demo
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not journey"
 
-test-versions:
+test-journeys: install
+	$(BIN)/pytest -n 2 --dist worksteal tests/journeys tests/release tests/distributed/test_kills.py tests/distributed/test_launch.py \
+		tests/evaluation/test_eval.py
+
+test-versions: install
 	.ci/check_versions
 
 lint: install

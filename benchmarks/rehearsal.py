@@ -29,8 +29,8 @@ def token_sum(completion_ids, **_):
 def meta_model(family, layers):
     import torch
 
-    from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
-    from trl_papo.models.llada2 import LLaDA2MoeConfig, LLaDA2MoeModelLM
+    from trl_papo.models.families.llada import LLaDAConfig, LLaDAModelLM
+    from trl_papo.models.families.llada2 import LLaDA2MoeConfig, LLaDA2MoeModelLM
 
     with torch.device("meta"):
         if family == "llada":
@@ -67,14 +67,18 @@ def write_checkpoint(folder, family, layers):
     return sum(shape.numel() for shape in shapes.values())
 
 
-def main():
-    from safetensors.torch import load_file
-
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+def parse_options(description):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--family", choices=RECIPES, default="llada")
     parser.add_argument("--layers", type=int)
     parser.add_argument("--folder", help="where the shards go; default: the temporary folder")
-    options = parser.parse_args()
+    return parser.parse_args()
+
+
+def main():
+    from safetensors.torch import load_file
+
+    options = parse_options(__doc__)
     with tempfile.TemporaryDirectory(dir=options.folder) as scratch:
         model, data, run = (Path(scratch, name).resolve() for name in ("model", "data.jsonl", "run"))
         parameters = write_checkpoint(model, options.family, options.layers)

@@ -17,8 +17,8 @@ from peft import get_peft_model
 from speed import BLOCK, CANVAS, ROLLOUTS, STEPS, TEMPERATURE, Bench, default_model
 
 from trl_papo import SamplingConfig
-from trl_papo.models import lora_arithmetic
-from trl_papo.models.arithmetic import Arithmetic
+from trl_papo.models.layers import lora_arithmetic
+from trl_papo.models.layers.arithmetic import Arithmetic
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.steady import compiled_denoiser

@@ -20,8 +20,8 @@ from transformers import PrinterCallback
 from trl_papo import PAPOConfig, PAPOTrainer, SamplingConfig, load_model
 from trl_papo.demo.model import write_model
 from trl_papo.models import family_of, load_tokenizer, special_tokens
-from trl_papo.models.policy import States
-from trl_papo.models.sdar import SDARConfig, SDARForCausalLM
+from trl_papo.models.families.sdar import SDARConfig, SDARForCausalLM
+from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.trajectory import is_stop

@@ -1,4 +1,4 @@
-# PAPO on GSM8K with LLaDA2-mini, a mixture of experts, on eight GPUs of 80 GB. 2.1 works too, with its editing off.
+# PAPO on GSM8K with LLaDA2-mini, a mixture of experts, on eight GPUs of 80 GB. For 2.1, see gsm8k_llada21.
 #   trl-papo train --config gsm8k_llada2
 model_name_or_path: inclusionAI/LLaDA2.0-mini
 dtype: bfloat16

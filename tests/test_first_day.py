@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from tests.evaluation.support import run, write_adapter, write_questions
 from tests.models.test_families import edited
 from tests.rows import rows_of, write_rows
-from tests.shared import SHARED, needs_shared
+from tests.shared import CHECKPOINTS, SHARED, needs_shared
 from tests.tiny import logged, make_trainer
 from trl_papo import PAPOConfig, load_model
 from trl_papo.algorithms import ALGORITHMS
@@ -95,7 +95,7 @@ def test_the_first_checkpoint_warns_of_a_disk_that_is_too_small(llada, tmp_path,
 
 @needs_shared
 def test_the_dry_run_estimates_memory_and_disk_for_llada_8b(llada, tmp_path, capsys):
-    model = shutil.copytree(SHARED / "checkpoints/llada", tmp_path / "8b", ignore=shutil.ignore_patterns("*tensors"))
+    model = shutil.copytree(CHECKPOINTS / "llada", tmp_path / "8b", ignore=shutil.ignore_patterns("*tensors"))
     shutil.copy(SHARED / "configs/LLaDA-8B-Base.json", model / "config.json")
     settings = {"config": "gsm8k", "dry_run": True, "num_processes": 8, "eval_strategy": "no"}
     settings |= {"model_name_or_path": model, "dataset_name": write_rows(tmp_path / "a.jsonl", rows_of("gsm8k") * 16)}

@@ -16,15 +16,17 @@ from tests.tiny import (
     MASK,
     VOCABULARY,
     digits,
+    end_of_turn,
     favour,
     largest_difference,
     logged,
     make_trainer,
+    sharpness,
     trained_weights,
 )
 from trl_papo import load_model
-from trl_papo.models import head
-from trl_papo.models.policy import Policy
+from trl_papo.models.scoring import head
+from trl_papo.models.scoring.policy import Policy
 
 
 def spy(model, tmp_path, **settings):
@@ -36,7 +38,9 @@ def spy(model, tmp_path, **settings):
 def early(checkpoint, amount=2.0):
     """A model whose completions stop early. The bias is in the weights' stead, so it survives a deep copy."""
     model = load_model(checkpoint)
-    bias = torch.zeros(model.config.vocab_size).index_fill(0, torch.tensor(END_OF_TURN), amount)
+    bias = torch.zeros(model.config.vocab_size).index_fill(
+        0, torch.tensor(end_of_turn(model)), amount * sharpness(model)
+    )
     projection = model.get_output_embeddings()
     projection.bias = torch.nn.Parameter(bias if projection.bias is None else projection.bias.data + bias)
     return model
@@ -71,7 +75,8 @@ def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint
     monkeypatch.setattr(Policy, "frozen_log_probs", lambda self, states, size: torch.zeros(states.canvas.shape))
     settings = {"gradient_accumulation_steps": 2, "num_iterations": 4, "max_steps": 4, "max_completion_length": 24}
     settings["entropy_coef"] = 0.1  # so that no state is skipped
-    trainer = spy(favour(load_model(checkpoint), END_OF_TURN, stop_bias), tmp_path, **settings)
+    model = load_model(checkpoint)
+    trainer = spy(favour(model, end_of_turn(model), stop_bias * sharpness(model)), tmp_path, **settings)
     assert len(replayed) >= 8 and len(set(replayed)) > 2
     assert set(replayed) <= rolled
     assert not stop_bias or max(map(len, trainer.cycles[0].trajectory.completion_ids)) < 20

@@ -60,4 +60,4 @@ def test_the_package_alone_imports_no_torch_and_any_public_name_registers_the_fa
     result = subprocess.run(
         [sys.executable, "-c", code, llada], capture_output=True, text=True, stdin=subprocess.DEVNULL
     )
-    assert result.stdout.strip() == "trl_papo.models.llada", result.stderr
+    assert result.stdout.strip() == "trl_papo.models.families.llada", result.stderr

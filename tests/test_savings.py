@@ -12,10 +12,11 @@ from tests.unsaving import half_tied, without_savings
 from trl_papo import SamplingConfig, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.algorithms.papo import PAPO
-from trl_papo.models import ragged
-from trl_papo.models.packing import can_pack
-from trl_papo.models.policy import States
-from trl_papo.models.sdar import SDAR
+from trl_papo.models.families import family as families
+from trl_papo.models.families.sdar import SDAR
+from trl_papo.models.layers import ragged
+from trl_papo.models.scoring.packing import can_pack
+from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 
 SGD = {"optim": "sgd", "learning_rate": 0.1, "max_grad_norm": 0.0, "max_steps": 2, "per_device_train_batch_size": 8}
@@ -39,7 +40,7 @@ def some_states(sampler, kind):
     canvas, scored, targets = trajectory.state(rows, steps), trajectory.predicted(rows, steps), trajectory.tokens[rows]
     if kind != "replayed":
         masked = torch.rand(canvas.shape) < 0.4
-        canvas, scored = targets.masked_fill(masked, MASK), masked & (torch.rand(canvas.shape) < 0.5)
+        canvas, scored = targets.masked_fill(masked, sampler.special.mask), masked & (torch.rand(canvas.shape) < 0.5)
     return States(
         trajectory.prompt_ids[rows], trajectory.prompt_mask[rows], canvas, targets, scored, kind == "synthetic"
     )
@@ -83,7 +84,9 @@ def test_a_block_model_is_fed_a_groups_prompt_once_and_a_rollouts_finished_block
     assert [len(ids) for ids, _ in passes] == [12 + 3 * (3 + 3) * 4]  # three finished blocks, and three distinct states
 
 
-def test_a_family_with_its_own_attention_rule_is_not_packed(checkpoints):
+def test_a_family_with_its_own_attention_rule_is_not_packed(checkpoints, monkeypatch):
+    monkeypatch.setattr(families, "_FAMILIES", list(families._FAMILIES))  # or the subclass would outlast the test
+
     class Own(SDAR):
         def visible(self, *args):
             return super().visible(*args)
@@ -98,7 +101,7 @@ def test_padding_is_never_embedded_in_a_rollout_or_a_replay(checkpoints, family)
     sampler = Sampler(model, SamplingConfig(max_completion_length=8, block_length=4, kv_cache="dual"))
     with embedded(model) as passes:
         trajectory = sampler.rollout(PROMPTS)
-        blank = torch.full_like(trajectory.tokens, MASK)
+        blank = torch.full_like(trajectory.tokens, sampler.special.mask)
         sampler.policy.log_probs(States(trajectory.prompt_ids, trajectory.prompt_mask, blank, blank, blank > 0, True))
     assert sampler.special.pad in trajectory.prompt_ids and sampler.special.pad not in passes[0][0] + passes[-1][0]
 

@@ -1,5 +1,6 @@
-"""Tiny random checkpoints in each family's layout, and a trainer on them."""
+"""Tiny random checkpoints of each family, and a trainer on them. The releases' seeded losses rest on these weights."""
 
+import shutil
 import string
 from pathlib import Path
 
@@ -8,20 +9,25 @@ from datasets import Dataset
 from tokenizers import Tokenizer, decoders, models
 from transformers import BertConfig, BertForMaskedLM, LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
 
+from tests.shared import CHECKPOINTS
 from trl_papo import PAPOConfig, PAPOTrainer
 from trl_papo.algorithms import ALGORITHMS
-from trl_papo.models.a2d import A2DQwen3Config, A2DQwen3LMHeadModel
-from trl_papo.models.conversion import convert
-from trl_papo.models.dream import DreamConfig, DreamModel
-from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
-from trl_papo.models.llada2 import LLaDA2MoeConfig, LLaDA2MoeModelLM
-from trl_papo.models.llada_moe import LLaDAMoEConfig, LLaDAMoEModelLM
-from trl_papo.models.mmada import MMaDAConfig, MMadaModelLM
-from trl_papo.models.sdar import SDARConfig, SDARForCausalLM
-from trl_papo.models.sdar_moe import SDARMoeConfig, SDARMoeForCausalLM
+from trl_papo.models import special_tokens
+from trl_papo.models.checkpoints.conversion import convert
+from trl_papo.models.families.dream import DreamConfig, DreamModel
+from trl_papo.models.families.llada import LLaDAConfig, LLaDAModelLM
+from trl_papo.models.families.sdar import SDARConfig, SDARForCausalLM
 
 FAMILIES = ("llada", "sdar", "dream", "converted", "bert")  # each computes in a way of its own, and takes every test
-FURTHER = ("llada2", "llada_moe", "sdar_moe", "a2d_mdlm", "a2d_bd3lm", "mmada")
+_FOLDERS = {  # in tests/checkpoints
+    "llada2": "llada2-moe",
+    "llada_moe": "llada-moe",
+    "sdar_moe": "sdar-moe",
+    "a2d_mdlm": "a2d-qwen3-mdlm",
+    "a2d_bd3lm": "a2d-qwen3-bd3lm",
+    "mmada": "mmada",
+}
+FURTHER = tuple(_FOLDERS)  # these have tokenizers of their own, so the special ids below do not hold for them
 CHARACTERS = string.digits + string.ascii_lowercase + " \n+-*/<>"
 UNKNOWN, END_OF_TURN, END_OF_TEXT, MASK = range(len(CHARACTERS), len(CHARACTERS) + 4)
 VOCABULARY = MASK + 1
@@ -40,32 +46,10 @@ def write_causal(folder):
     return str(folder)
 
 
-def _further_model(family):
-    usual = {**_SIZES, **_IDS, "num_key_value_heads": 2}
-    routed = {**usual, "num_experts": 8, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
-    if family == "llada2":
-        model = LLaDA2MoeModelLM(LLaDA2MoeConfig(**routed, head_dim=16, n_group=2, topk_group=1, block_length=4))
-        model.model["layers"][1].mlp.gate.expert_bias.normal_(std=0.05)[0] = -9.001  # so expert 0 gets no token
-        return model
-    if family == "llada_moe":
-        return LLaDAMoEModelLM(LLaDAMoEConfig(**routed))
-    if family == "sdar_moe":
-        return SDARMoeForCausalLM(SDARMoeConfig(**routed, head_dim=16, norm_topk_prob=True))
-    if family == "mmada":  # its markers are the unknown token, since the tokenizer has no reserved tokens
-        ids = {**_IDS, "vocab_size": VOCABULARY + 16, "llm_vocab_size": VOCABULARY, "codebook_size": 16}
-        shape = {"d_model": 32, "n_layers": 2, "n_heads": 4, "mlp_hidden_size": 48, "init_std": 0.2}
-        markers = {"understand_token_id": UNKNOWN, "image_start_token_id": UNKNOWN, "image_end_token_id": UNKNOWN}
-        return MMadaModelLM(MMaDAConfig(**shape, **ids, **markers, mask_token_id=MASK))
-    form = (
-        {"attention_rule": "bidirectional"}
-        if "mdlm" in family
-        else {"attention_rule": "block_causal", "block_length": 4}
-    )
-    return A2DQwen3LMHeadModel(A2DQwen3Config(**usual, **form, head_dim=16, tie_word_embeddings=True))
-
-
 def write_checkpoint(family, folder):
     """Each family keeps its quirk: LLaDA names its mask token only in the config, and SDAR only in the tokenizer."""
+    if family in FURTHER:  # Tiny-A2D names its form only in its folder, so keep the family in that name
+        return Path(shutil.copytree(CHECKPOINTS / _FOLDERS[family], folder, dirs_exist_ok=True))
     core = Tokenizer(models.BPE({c: i for i, c in enumerate([*CHARACTERS, "<unk>"])}, [], unk_token="<unk>"))
     core.decoder = decoders.Fuse()
     core.add_special_tokens(["<unk>", "<eot>", "<end>", "<mask>"])
@@ -81,14 +65,21 @@ def write_checkpoint(family, folder):
         model = SDARForCausalLM(SDARConfig(**sizes, **ids, num_key_value_heads=2, head_dim=16))
     elif family == "dream":
         model = DreamModel(DreamConfig(**sizes, **ids, num_key_value_heads=2, mask_token_id=MASK))
-    elif family in FURTHER:
-        model = _further_model(family)
     elif family == "converted":
         model = convert(write_causal(folder), block_length=4).model
     else:
         model = BertForMaskedLM(BertConfig(**sizes, **ids))
     model.save_pretrained(folder)
     return Path(folder)
+
+
+def end_of_turn(model):
+    return special_tokens(model).stops[-1]
+
+
+def sharpness(model):
+    """What to multiply a bias by, so that it weighs as much against the further families' larger logits."""
+    return 1.0 if model.config.vocab_size == VOCABULARY else 3.0
 
 
 def favour(model, token, amount):

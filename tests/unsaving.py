@@ -7,7 +7,7 @@ from unittest.mock import patch
 import torch
 
 from trl_papo.config import cycle_plan
-from trl_papo.models.frame import Tokens
+from trl_papo.models.layers.frame import Tokens
 
 
 def _whole_plan(*args):
@@ -21,8 +21,8 @@ def _all_differ(keys):
 @contextmanager
 def without_savings():
     with (
-        patch("trl_papo.models.policy.can_pack", lambda _: False),
-        patch("trl_papo.models.policy.first_of_equal_rows", _all_differ),
+        patch("trl_papo.models.scoring.policy.can_pack", lambda _: False),
+        patch("trl_papo.models.scoring.policy.first_of_equal_rows", _all_differ),
         patch("trl_papo.sampling.loop.first_of_equal_rows", _all_differ),
         patch("trl_papo.trainer.cycle_plan", _whole_plan),
         patch.object(Tokens, "of", lambda *_: None),

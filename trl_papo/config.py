@@ -3,14 +3,16 @@
 import math
 import warnings
 from dataclasses import dataclass, fields
+from typing import Any
 
 from torch import Tensor
 from trl import GRPOConfig
 
-from trl_papo.algorithms import ALGORITHMS, Algorithm, find_algorithm
+from trl_papo.algorithms import ALGORITHMS, Algorithm
+from trl_papo.algorithms.finding import build_algorithm, find_algorithm, name_of
 from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
-from trl_papo.models.images import ImageOptions
+from trl_papo.models.vision.images import ImageOptions
 from trl_papo.option import build, make_plain, option
 from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
 from trl_papo.training.checkpoint_options import CheckpointOptions
@@ -39,12 +41,14 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     Four of TRL's defaults differ, so that the loss is Eq. 8 of the paper. With no accelerator, it trains on the CPU.
     """
 
+    _VALID_DICT_FIELDS = [*GRPOConfig._VALID_DICT_FIELDS, "algorithm_kwargs"]  # so TRL's parser takes it as JSON
+
     loss_type: str = option("grpo", "TRL's choices. grpo averages over each rollout's tokens, and then over rollouts.")
     scale_rewards: str = option("none", "Divide advantages by the rewards' deviation in the `group` or the `batch`.")
     disable_dropout: bool = option(True, "Without dropout, the old policy and the update give the same probabilities.")
     use_bias_correction_kl: bool = option(False, "Weight the KL penalty by the importance ratio.")
 
-    algorithm: str = option("papo", f"One of {', '.join(ALGORITHMS)}; or your Algorithm as path/file.py:name.")
+    algorithm: str = option("papo", f"One of {', '.join(ALGORITHMS)}; or your Algorithm, as path/file.py:name.")
     entropy_alpha: float = option(1.0, "Steps are drawn in proportion to entropy to this power; 0 is uniform.")
     process_reward_weight: float | None = option(
         None, "Weight of the reward of a step's prediction. Unset: 1 for papo, and 0 for the other algorithms."
@@ -71,9 +75,13 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     tracerl_accuracy_range: list[float] | None = option(
         None, "With algorithm tracerl: train only on prompts whose group's accuracy is within these two limits."
     )
+    tracerl_value_model: bool = option(False, "With algorithm tracerl: train a value model for each token's advantage.")
+    algorithm_kwargs: dict[str, Any] | str | None = option(
+        None, "The algorithm's own settings: the keyword arguments of its __init__, after the config."
+    )
 
     def __post_init__(self) -> None:
-        make_plain(self)
+        _make_storable(self)
         fall_back_to_cpu(self)
         by_plateau = self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
         if (self.load_best_model_at_end or self.save_strategy == "best") and not by_plateau:
@@ -99,15 +107,30 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
         for name in ("entropy_alpha", "process_reward_weight"):
             if not math.isfinite(getattr(self, name) or 0):
                 raise PapoError(f"{name}={getattr(self, name)} must be a finite number.")
-        algorithm = algorithm_of(self)
+        algorithm = build_algorithm(self)
         if self.algorithm not in ALGORITHMS and self.algorithm.strip().lower() in ALGORITHMS:
             self.algorithm = self.algorithm.strip().lower()
         for name, reason in _idle_settings(self, algorithm).items():
-            if getattr(self, name) != getattr(PAPOConfig, name):
+            if hasattr(type(self), name) and getattr(self, name) != getattr(_default_owner(self, name), name):
                 raise PapoError(f"{name}={getattr(self, name)} would have no effect: {reason}. Leave it unset.")
         if algorithm.has_own_loss() and process_weight(self) and not algorithm.process_reward_weight:
             raise PapoError(f"{self.algorithm} has one advantage for a whole rollout; unset process_reward_weight.")
+        if algorithm.writes_once and self.editing_threshold is not None:
+            raise PapoError(
+                f"{self.algorithm} trains each token at the one step that wrote it, and under editing_threshold a "
+                "token may be written many times. Unset that, or use papo or a method that masks the final reply."
+            )
         algorithm.check()
+
+
+def _make_storable(config: PAPOConfig) -> None:
+    """A config is saved with the run, so a class in `algorithm` becomes its name."""
+    make_plain(config)
+    config.algorithm = name_of(config.algorithm)
+
+
+def _default_owner(config: PAPOConfig, name: str) -> type:
+    return PAPOConfig if hasattr(PAPOConfig, name) else type(config)
 
 
 def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
@@ -116,7 +139,8 @@ def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
         name: f"only algorithm={other.name!r} reads it"
         for other in ALGORITHMS.values()
         for name in other.settings
-        if name not in algorithm.settings
+        # A user's method can claim a field that their own config adds, and none of ours.
+        if name not in algorithm.settings and (other in _BUILT_IN or not hasattr(PAPOConfig, name))
     }
     if not process_weight(config):
         idle |= dict.fromkeys(("lookahead_steps", "process_reward_start_step"), "process_reward_weight is 0")
@@ -127,10 +151,6 @@ def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
     if algorithm.kl_to is None or (algorithm.kl_to == "old" and not algorithm.has_own_loss()):
         idle["beta"] = f"{config.algorithm} has no KL term (its config, as in `--config gsm8k spg`, sets 0)"
     return idle
-
-
-def algorithm_of(config: PAPOConfig) -> Algorithm:
-    return find_algorithm(config.algorithm)(config)
 
 
 def process_weight(config: PAPOConfig) -> float:
@@ -159,15 +179,14 @@ def _only_advantages_train(config: PAPOConfig) -> bool:
 def cycle_plan(
     config: PAPOConfig, reward_weights: Tensor, training: bool, key: tuple[object, ...], on_policy_rollouts: int = 0
 ) -> CyclePlan:
-    """`key` tells this cycle from the run's others."""
+    """Gather the settings of one cycle. `key` tells it from the run's others, and seeds its randomness."""
     return build(
         CyclePlan,
         {item.name: getattr(config, item.name) for item in fields(config)},
-        algorithm=algorithm_of(config),
+        training=training,
         group_size=config.num_generations if training else config.num_generations_eval or config.num_generations,
-        iterations=config.num_iterations if training else 1,
+        num_iterations=config.num_iterations if training else 1,
         reward_weights=reward_weights,
-        process_reward_weight=process_weight(config),
         seed=(config.seed, *key),
         skips_idle_states=training and _only_advantages_train(config),
         on_policy_rollouts=on_policy_rollouts,
@@ -181,7 +200,7 @@ def as_papo_config(args: GRPOConfig) -> PAPOConfig:
     if not isinstance(args, PAPOConfig):
         plain, args = args, object.__new__(PAPOConfig)  # TRL's __post_init__ cannot run twice
         vars(args).update(vars(plain))
-    make_plain(args)
+    _make_storable(args)
     refuse_idle_gpu(args.use_cpu)
     args._check()
     if args.metric_for_best_model in ("loss", "eval_loss"):

@@ -13,24 +13,26 @@ from datasets import Dataset, IterableDataset
 from peft import PeftConfig
 from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase, set_seed
 
+from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.bridge import setup
 from trl_papo.bridge.trackers import check_trackers
-from trl_papo.config import PAPOConfig, algorithm_of, process_weight
+from trl_papo.config import PAPOConfig, process_weight
 from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens, family_of, load_tokenizer
 from trl_papo.models.adapters import Model, base_of
-from trl_papo.models.hub import locate
-from trl_papo.models.images import ImagePrompts
-from trl_papo.models.loading import Checkpoint, keep_4bit_trainable
+from trl_papo.models.checkpoints.hub import locate
+from trl_papo.models.checkpoints.loading import Checkpoint, keep_4bit_trainable
 from trl_papo.models.prompts import Prompt, prompt_format, tokenize_prompts
 from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
+from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.runs.folder import RunFolder
 from trl_papo.sampling import SamplingConfig
+from trl_papo.sampling.editing import most_post_steps
 from trl_papo.tasks import TaskOptions, resolve_reward
 from trl_papo.tasks.registry import is_reward_model
-from trl_papo.training.prompts import check_prompts, undecoded
+from trl_papo.training.prompts import check_prompts, dataset_digests, undecoded
 from trl_papo.training.rewards import (
     RewardFunc,
     process_reward_indices,
@@ -86,8 +88,8 @@ class RunPlan:
     special: SpecialTokens
     sampling: SamplingConfig  # resolved
     tokenize: Callable[[Sequence[Prompt]], list[list[int]]]
-    check_prompts: Callable[[Data, str], str | None]
-    data_digest: str | None  # of the training prompts; None for a stream
+    check_prompts: Callable[[Data, str], None]
+    digests: dict[str, str | None]  # of the training rows
     prompt_format: str
     images: ImagePrompts
 
@@ -154,11 +156,11 @@ def plan_run(
         family.check(base_of(model))
         generation = getattr(base_of(model), "generation_config", None)
         special = find_special_tokens(model.config, generation, tokenizer, args.mask_token_id)
-    algorithm = algorithm_of(args)
+    algorithm = build_algorithm(args)
     sampling = algorithm.sampling(SamplingConfig.shared_with(args)).resolved(family)
     algorithm.count_states(sampling, family)
-    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps
-    if args.process_reward_start_step >= (steps or 0):
+    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
+    if args.process_reward_start_step >= (steps := steps + most_post_steps(sampling)):
         raise PapoError(
             f"process_reward_start_step={args.process_reward_start_step} is past the last of "
             f"{steps} denoising steps, so every process reward would be zero; lower it."
@@ -191,7 +193,7 @@ def plan_run(
     for dataset in eval_dataset.values() if isinstance(eval_dataset, dict) else [eval_dataset]:
         if dataset is not None:
             check(dataset, "eval_dataset")
-    digest = check(train_dataset, "train_dataset")
+    check(train_dataset, "train_dataset")
     return RunPlan(
         checkpoint,
         family,
@@ -200,7 +202,7 @@ def plan_run(
         sampling,
         tokenize,
         check,
-        digest,
+        dataset_digests(train_dataset),
         prompt_format(first[0]["prompt"]),
         images,
     )

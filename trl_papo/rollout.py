@@ -8,12 +8,14 @@ import torch
 from accelerate import Accelerator
 from transformers import PreTrainedTokenizerBase
 
-from trl_papo.config import PAPOConfig, algorithm_of
+from trl_papo.algorithms import Algorithm
+from trl_papo.config import PAPOConfig
 from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
 from trl_papo.sampling.loop import Denoiser
+from trl_papo.sampling.sampler import whole_canvases
 from trl_papo.sampling.steady import compiled_denoiser, has_small_steps
 
 
@@ -28,18 +30,29 @@ class DiffusionRolloutMixin:
     accelerator: Accelerator
     model: Model
     processing_class: PreTrainedTokenizerBase
+    _algorithm: Algorithm
 
     def sampling_config(self) -> SamplingConfig:
-        """The settings of the next rollouts. Their log-probabilities follow its temperature, guidance and blocks."""
-        return algorithm_of(self.args).sampling(SamplingConfig.shared_with(self.args))
+        """Return the settings of the next rollouts. The update uses their temperature, guidance and blocks too."""
+        return self._algorithm.sampling(SamplingConfig.shared_with(self.args))
 
     def rollout(self, prompt_ids: list[list[int]]) -> Trajectory:
-        """One rollout for each of this process's prompts, in order. A group's prompts are next to each other."""
-        whole_canvas = self.args.include_padding_tokens or algorithm_of(self.args).whole_canvas
-        sampler = self._sampler
+        """Denoise one completion for each prompt.
+
+        Args:
+            prompt_ids: This process's prompts, with no padding. A group's copies of a prompt are next to each other.
+
+        Returns:
+            A trajectory with one row for each prompt, in order.
+        """
+        sampler, whole_canvas = self._sampler, self._wants_whole_canvas
         if not (self.args.torch_compile and has_small_steps(sampler.policy, sampler.config)):
             return sampler.rollout(prompt_ids, whole_canvas=whole_canvas)
         return sampler.rollout(prompt_ids, whole_canvas=whole_canvas, denoiser=self._compiled_denoiser)
+
+    @property
+    def _wants_whole_canvas(self) -> bool:
+        return self.args.include_padding_tokens or self._algorithm.whole_canvas
 
     @cached_property
     def _compiled_denoiser(self) -> Callable[..., Denoiser]:
@@ -53,7 +66,7 @@ class DiffusionRolloutMixin:
 
     def _roll_out(self, prompt_ids: list[list[int]], noise: torch.Generator) -> tuple[Trajectory, Sampler]:
         sampler = self._sampler = Sampler(self.model, self.sampling_config(), noise)
-        with self.accelerator.autocast():
+        with self.accelerator.autocast(), whole_canvases(self._wants_whole_canvas):
             trajectory = self.rollout(prompt_ids)
         if not isinstance(trajectory, Trajectory) or len(trajectory.tokens) != len(prompt_ids):
             raise PapoError(f"rollout() must return a Trajectory with a row for each of {len(prompt_ids)} prompts.")

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import torch
 from datasets import Dataset
 from peft import PeftConfig
 from torch import Tensor, nn
@@ -13,8 +14,8 @@ from trl_papo.bridge.setup import prepared
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of
 from trl_papo.models.adapters import base_of
-from trl_papo.models.loading import Checkpoint
-from trl_papo.models.policy import Policy
+from trl_papo.models.checkpoints.loading import Checkpoint
+from trl_papo.models.scoring.policy import Policy
 from trl_papo.option import Settings
 from trl_papo.report.recording import Recording, origin_of
 from trl_papo.training.sft import MaskedSFTConfig, collate, masked_loss, masked_states
@@ -57,6 +58,12 @@ class MaskedSFTTrainer(RunTrainer):
         self.label_names = ["labels"]
         self.origin = origin_of(model, checkpoint.sources, train_dataset)
         self.add_callback(Recording(args, self.origin))
+
+    def evaluate(self, *args: object, **kwargs: object) -> dict[str, float]:
+        """Evaluate without using up the random numbers that training will draw its masks from."""
+        device = self.args.device
+        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+            return super().evaluate(*args, **kwargs)
 
     def compute_loss(
         self, model: nn.Module, inputs: dict[str, Tensor], return_outputs: bool = False, **_: object

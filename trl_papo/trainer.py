@@ -9,32 +9,37 @@ from peft import PeftConfig
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
-from transformers import BitsAndBytesConfig, PreTrainedTokenizerBase, TrainerCallback
+from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase, TrainerCallback
 from trl import GRPOConfig
 
 from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.bridge import setup
+from trl_papo.bridge.callbacks import let_denoise, sampling_for
 from trl_papo.bridge.evaluating import ExactEvaluation
 from trl_papo.bridge.grpo import STEP_TEXTS
 from trl_papo.bridge.passes import ManyPasses
 from trl_papo.bridge.resuming import CycleCheckpoints
-from trl_papo.config import PAPOConfig, algorithm_of, as_papo_config, cycle_plan, needs_old_log_probs, needs_reference
+from trl_papo.bridge.zero import gathered
+from trl_papo.config import PAPOConfig, as_papo_config, cycle_plan, needs_old_log_probs, needs_reference
 from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
+from trl_papo.models import family_of
 from trl_papo.models.adapters import Model
-from trl_papo.models.policy import has_dropout
 from trl_papo.models.prompts import Prompt
+from trl_papo.models.scoring.policy import has_dropout
 from trl_papo.preflight import Data, model_name, plan_run, refuse_arguments, resolve_rewards
 from trl_papo.report.recording import Recording, ShownCycle, origin_of
 from trl_papo.rollout import DiffusionRolloutMixin, find_rollout_mixin
 from trl_papo.runs.card import PAPER
-from trl_papo.sampling import Sampler, Trajectory
+from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
 from trl_papo.sampling.cache_gap import STATES_A_CYCLE, CacheWatch, cache_gap, is_approximate
 from trl_papo.training.batches import Cycle, MicroBatch
 from trl_papo.training.cycle import build_cycle
+from trl_papo.training.lasting import LastingAlgorithm
 from trl_papo.training.predictions import PredictionScorer, Score
 from trl_papo.training.reference import check_first_kl
 from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, reward_sources
+from trl_papo.training.seeds import seeded_generator
 from trl_papo.training.timer import Timer
 from trl_papo.training.watch import ZeroAdvantageWatch
 
@@ -93,9 +98,10 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             )
         self.aux_loss_enabled = False  # a balancing loss would tie a token's loss to the other rows of its batch
         setup.check_models(self.model, self.accelerator, args)
-        self._algorithm = algorithm_of(args)
         self._starting_weights = setup.add_reference(self, needs_reference(args))
         setup.finish_models(self.model, self.ref_model, self.accelerator, args, plan.special.stops)
+        self._lasting = LastingAlgorithm(args, self.model, self._processes, self._metrics)
+        self._algorithm = self._lasting.algorithm
 
         self.eos_token_ids = list(plan.special.stops)
         self.origin = origin_of(
@@ -103,19 +109,20 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             plan.checkpoint.sources if plan.checkpoint else [],
             train_dataset,
             reward_funcs=reward_sources(rewards),
-            training_prompts=plan.data_digest,
             prompt_format=plan.prompt_format,
+            **plan.digests,
         )
         self._prompt_ids, self._images = plan.prompt_ids, plan.images
-        self._check_prompts, self._data_digest = plan.check_prompts, plan.data_digest
+        self._check_prompts = plan.check_prompts
         self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
         self._cache_watch = CacheWatch()
+        self.add_callback(self._lasting)
         self.add_callback(self._timer)
         self.add_callback(self._recording)
 
     def _prepare_inputs(self, generation_batch: list[Row]) -> MicroBatch:
-        """The next micro-batch. TRL's own version trims completions, and a replay must see the whole canvas."""
+        """Return the next micro-batch. TRL's own version trims completions, and a replay must see the whole canvas."""
         if not self.model.training:
             return self._run_cycle(generation_batch, len(self._evaluated) + 1).micro_batch(0, len(generation_batch))
         cycles, index = divmod(self._step, self.args.steps_per_generation * self.num_iterations)
@@ -125,19 +132,26 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         return self._cycle.micro_batch(index, len(generation_batch) // self.args.steps_per_generation)
 
     def _run_cycle(self, rows: list[Row], number: int) -> Cycle:
-        """Prompts → trajectory → outcome rewards → `build_cycle`, which is Algorithm 1."""
-        training, step, peers, timed = self.model.training, self.state.global_step, self._peers, self._timer.of
+        """Roll out, reward the completions, and make the states that the next updates train on.
+
+        Args:
+            rows: This process's rows of data, each repeated for the members of its group.
+            number: The cycle's number, from which its randomness follows.
+        """
+        training, step, processes, timed = self.model.training, self.state.global_step, self._processes, self._timer.of
         mode, rows = "train" if training else "eval", list(map(with_text_prompt, rows))
         # With dropout the update computes other values than the old policy, even under the same weights.
         on_policy = self._micro_steps_to_update() * self.args.per_device_train_batch_size
         on_policy *= training and not has_dropout(self.model)
         plan = cycle_plan(self.args, self.reward_weights, training, (mode, step, number), on_policy)
         with self._whole_weights():
-            with timed("rollout"), peers.failing_together():
+            with timed("rollout"), processes.failing_together():
                 prompt_ids = self._prompt_ids(rows)
-                trajectory, sampler = self._roll_out(prompt_ids, plan.generator(peers.index, device=peers.device))
+                trajectory, sampler = self._roll_out(
+                    prompt_ids, plan.generator(processes.index, device=processes.device)
+                )
             if is_approximate(sampler):
-                self._check_cache(sampler, trajectory, plan.generator("cache", peers.index), mode)
+                self._check_cache(sampler, trajectory, plan.generator("cache", processes.index), mode)
 
             rewards, kept = self._reward_and_log(rows, trajectory, self._scorer.step_texts(trajectory))
             outcomes = Outcomes(rewards, kept, self._scorer.outcome_only)
@@ -145,18 +159,18 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             score = timed("rewards")(self._scorer.predictions)
             finish = timed("rollout")(self.accelerator.autocast()(sampler.finish))
             accuracy = self._accuracy and timed("rewards")(self._accuracy)
-            scorer = PredictionScorer(rows, trajectory, outcomes, score, finish, plan, peers, accuracy)
-            frozen = partial(self._frozen_log_probs, plan.algorithm.policy(sampler))
+            scorer = PredictionScorer(rows, trajectory, outcomes, score, finish, plan, processes, accuracy)
+            frozen = partial(self._frozen_log_probs, self._algorithm.policy(sampler))
             old = partial(frozen, False) if training and needs_old_log_probs(self.args) else None
             reference = partial(frozen, True) if needs_reference(self.args) else None
-            cycle, findings = build_cycle(trajectory, sampler, outcomes, scorer, plan, peers, old, reference)
+            cycle, findings = build_cycle(self._algorithm, sampler, scorer, old, reference, self._lasting.step_modules)
             if training and self._is_untrained:
                 self._check_start(cycle)
 
         for name, value in findings.metrics().items():
             self._metrics[mode][name].append(value)
         if training:
-            self._watch.see(findings.any_advantage, peers.is_main)
+            self._watch.see(findings.any_advantage, processes.is_main)
             totals = weighted_total(rewards, plan.reward_weights)
             shown = ShownCycle(rows, trajectory, totals, findings, plan.group_size, self.processing_class, self._images)
             self._recording.sample(step, shown)
@@ -165,39 +179,66 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         return cycle
 
     def _check_start(self, cycle: Cycle) -> None:
-        """The first KL must be 0."""
+        """Stop the run if the model and its KL reference differ before any update."""
         self._is_untrained = False
         if cycle.reference_log_probs is None:
             return
         # Both get a batch of one shape, because in 16 bits the shape changes the rounding.
         states = cycle.states.rows(cycle.states.scored.sum(dim=1).argsort(descending=True)[:2])
         current, reference = (self._frozen_log_probs(cycle.policy, each, states) for each in (False, True))
-        with self._peers.failing_together():
+        with self._processes.failing_together():
             check_first_kl(current, reference, states.scored)
 
     def _check_cache(self, sampler: Sampler, trajectory: Trajectory, generator: torch.Generator, mode: str) -> None:
-        """One more pass, on a few of the rollouts' states."""
+        """Log how far an approximate cache has led the rollouts from the model, by one pass on a few states."""
         size = min(self.args.per_device_train_batch_size, STATES_A_CYCLE)
         with self._timer.of("rollout"), self.accelerator.autocast():
             measured = cache_gap(sampler, trajectory, size, size, generator)
-        nats, tokens = self._peers.gather(measured[None]).sum(dim=0).tolist()
+        nats, tokens = self._processes.gather(measured[None]).sum(dim=0).tolist()
         self._metrics[mode]["cache_gap"].append(nats / max(1, tokens))
-        if self._peers.is_main:
+        if self._processes.is_main:
             self._cache_watch.see(nats, tokens, sampler.config)
 
     def _calculate_rewards(
         self, inputs: list[Row], prompts: list[Prompt], completions: list[Prompt], completion_ids_list: list[list[int]]
     ) -> Tensor:
-        """TRL's, but a failure names the reward and the text, and stops every process."""
+        """Reward the final completions as TRL does. A failure names the reward and text, and stops every process."""
         rows = [{name: value for name, value in row.items() if name != STEP_TEXTS} for row in inputs]
         step_texts = [row[STEP_TEXTS] for row in inputs] if inputs[0].get(STEP_TEXTS) else None
-        with self._timer.of("rewards"), self._peers.failing_together():
+        with self._timer.of("rewards"), self._processes.failing_together():
             rewards = self._scorer.outcomes(Texts(rows, completions, completion_ids_list, step_texts))
         return self.accelerator.gather(rewards)
 
     def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
-        """TRL's or the algorithm's own, on the replayed states."""
+        """Return the loss on the micro-batch's states, which is TRL's unless the algorithm has its own."""
         return self._watched(super()._compute_loss(model, inputs))
+
+    def prediction_step(self, *args: object, **kwargs: object) -> tuple[Tensor | None, ...]:
+        """Evaluate one batch as TRL does. Nothing that the algorithm learns of it lasts."""
+        with self._lasting.evaluating():
+            return super().prediction_step(*args, **kwargs)
+
+    def add_callback(self, callback: type[TrainerCallback] | TrainerCallback) -> None:
+        let_denoise(callback, self._complete_for_callback)
+        super().add_callback(callback)
+
+    def _complete_for_callback(self, rows: list[Row], asked: GenerationConfig | None) -> list[str]:
+        config = sampling_for(asked, self.sampling_config(), family_of(self.model.config))
+        with gathered(self.model_wrapped, self.accelerator), self._processes.failing_together():
+            return self._complete(rows, config, self._prompt_ids)
+
+    def _complete(
+        self, rows: list[Row], config: SamplingConfig, ids_of: Callable[[list[Row]], list[list[int]]]
+    ) -> list[str]:
+        """Denoise a reply to each row, with noise of its own so that training goes on as it would have."""
+        sampler = Sampler(self.model, config, seeded_generator(self.args.seed, device=self.accelerator.device))
+        size, texts = self.args.per_device_eval_batch_size, []
+        for start in range(0, len(rows), size):
+            ids = ids_of(rows[start : start + size])
+            with self.accelerator.autocast():
+                completions = sampler.rollout(ids, record=False).completion_ids
+            texts += self.processing_class.batch_decode(completions, skip_special_tokens=True)
+        return texts
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if self.model.training:

@@ -1,4 +1,4 @@
-# TraceRL without its value model, with its authors' settings: 32 prompts an update on eight GPUs.
+# TraceRL with its authors' settings: 32 prompts an update on eight GPUs.
 #   trl-papo train --config gsm8k tracerl --output_dir runs/gsm8k-tracerl
 algorithm: tracerl
 tracerl_accuracy_range: [0.2, 0.8]  # with no task, the total reward stands in for accuracy

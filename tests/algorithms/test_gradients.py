@@ -23,7 +23,7 @@ from trl_papo import SamplingConfig, load_model
 from trl_papo.cli.main import main
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.cli.train import SETTINGS
-from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
+from trl_papo.models.families.llada import LLaDAConfig, LLaDAModelLM
 from trl_papo.sampling import Sampler
 from trl_papo.training.batches import Cycle
 

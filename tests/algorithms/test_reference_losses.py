@@ -2,23 +2,23 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 
 from tests.algorithms.support import MASK, algorithm, rollouts_of
-from tests.shared import SHARED, needs_shared
 from trl_papo.algorithms.advantages import step_advantages
 from trl_papo.algorithms.justgrpo import standardised
 from trl_papo.training.batches import Cycle
 from trl_papo.training.processes import Processes
 from trl_papo.training.rewards import Outcomes
 
-FILE = SHARED / "cases" / "losses.json"
+FILE = Path(__file__).with_name("losses.json")  # measured with the authors' code, on random inputs
 OURS = {name: name for name in ("justgrpo", "espo", "spg", "wd1", "coupled_grpo", "gdpo", "tracerl", "agrpo")}
 OURS |= {"tracerl_block": "tracerl", "d2_stepmerge": "d2"}
-CASES = [case for case in json.loads(FILE.read_text()) if case["method"] in OURS] if FILE.exists() else []
+CASES = [case for case in json.loads(FILE.read_text()) if case["method"] in OURS]
 
 
 def by_state(case, key):
@@ -56,7 +56,6 @@ def states_of(method, case):
     return rollouts, states
 
 
-@needs_shared
 def test_every_method_has_a_case():
     assert {case["method"] for case in CASES} == set(OURS)
 

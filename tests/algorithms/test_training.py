@@ -115,9 +115,9 @@ def test_the_manuals_own_algorithm_trains_and_resumes_by_its_path(llada, tmp_pat
     monkeypatch.chdir(tmp_path)
     blocks = (ROOT / "docs" / "extending.md").read_text().split("```")
     Path("own_method.py").write_text(next(block for block in blocks if "(Algorithm)" in block).removeprefix("python"))
-    first = make_trainer(llada, "a", algorithm="own_method.py:HalfMasked", save_strategy="steps", save_steps=1)
+    first = make_trainer(llada, "a", algorithm="own_method.py:LateSteps", save_strategy="steps", save_steps=1)
     first.train()
-    second = make_trainer(llada, "b", algorithm=f"{tmp_path}/own_method.py:HalfMasked")
+    second = make_trainer(llada, "b", algorithm=f"{tmp_path}/own_method.py:LateSteps")
     second.train("a/checkpoint-1")
     assert (
         largest_difference(trained_weights(first.model), trained_weights(second.model))

@@ -20,7 +20,7 @@ from trl_papo.runs import card
 from trl_papo.runs.origin import Origin
 
 TOKENIZER = {"tokenizer.json", "tokenizer_config.json", "chat_template.jinja"}
-ADAPTER = {"adapter_config.json", "adapter_model.safetensors", "papo_adapter.json"}
+ADAPTER = {"adapter_config.json", "adapter_model.safetensors", "papo_adapter.json", "papo_model.json"}
 
 
 class Hub:

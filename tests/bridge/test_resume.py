@@ -81,7 +81,7 @@ def test_a_run_with_only_broken_checkpoints_does_not_start_afresh(old_run):
 
 
 def test_a_newer_format_is_refused_and_not_passed_over(old_run):
-    (old_run / "checkpoint-7" / MANIFEST).write_text(json.dumps({"format_version": 2}))
+    (old_run / "checkpoint-7" / MANIFEST).write_text(json.dumps({"format_version": 3}))
     with pytest.raises(PapoError, match="newer trl-papo"):
         last_complete_checkpoint(old_run)
 
@@ -92,7 +92,7 @@ def test_a_newer_format_is_refused_and_not_passed_over(old_run):
         ({"per_device_train_batch_size": 2}, "per_device_train_batch_size=4, and this run has 2"),
         ({"num_iterations": 3}, "num_iterations=2, and this run has 3"),
         ({"rows": 6}, "training_prompts="),
-        ({"lora": False}, "trainable_parameters="),
+        ({"lora": False}, "use_peft=True, and this run has False"),
     ],
 )
 def test_a_changed_layout_is_refused_with_the_reason(outcomes, old_run, change, reason):
@@ -123,5 +123,5 @@ def test_going_back_to_an_earlier_checkpoint_sets_the_later_ones_aside(outcomes,
 def test_what_we_add_to_a_checkpoint_is_json_and_safetensors(outcomes):
     folder = unbroken_run(outcomes, "zero2")[1] / "checkpoint-1"
     ours = {path.name for path in folder.glob("papo_*")}
-    assert ours == {MANIFEST, "papo_adapter.json", "papo_cycle_0.safetensors", "papo_cycle_1.safetensors"}
+    assert ours == {MANIFEST, "papo_adapter.json", "papo_model.json", *(f"papo_cycle_{n}.safetensors" for n in (0, 1))}
     assert json.loads((folder / MANIFEST).read_text())["format_version"] == 1

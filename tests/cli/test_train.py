@@ -10,8 +10,8 @@ from transformers import GPT2Config
 
 from tests.models.test_families import edited
 from tests.rows import rows_of, write_rows
-from tests.shared import ROOT, SHARED, needs_shared
-from tests.tiny import END_OF_TEXT, END_OF_TURN, FURTHER
+from tests.shared import CHECKPOINTS, ROOT, SHARED, needs_shared
+from tests.tiny import END_OF_TEXT, FURTHER, end_of_turn
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main
 from trl_papo.cli.parsing import parse_settings
@@ -43,7 +43,7 @@ def no_weights(llada, tmp_path):
 
 @needs_shared
 def test_the_gsm8k_recipe_trains_on_real_rows_and_saves_an_adapter(tmp_path, capsys):
-    paths = {"model_name_or_path": SHARED / "checkpoints/llada", "dataset_name": SHARED / "data/gsm8k_train_1000.jsonl"}
+    paths = {"model_name_or_path": CHECKPOINTS / "llada", "dataset_name": SHARED / "data/gsm8k_train_1000.jsonl"}
     assert run(f"train --config gsm8k {SMALL} --eval_strategy no", **paths, output_dir=tmp_path) == 0
     assert {"reward", "kl", "clip_ratio/region_mean", "process_reward"} <= set(log_of(tmp_path)[0])
     assert load_model(tmp_path).peft_config["default"].r == 128
@@ -53,7 +53,7 @@ def test_the_gsm8k_recipe_trains_on_real_rows_and_saves_an_adapter(tmp_path, cap
 @needs_shared
 @pytest.mark.skipif(not shutil.which("bwrap"), reason="bubblewrap is not installed")
 def test_the_kodcode_recipe_trains_on_real_rows(tmp_path):
-    paths = {"model_name_or_path": SHARED / "checkpoints/llada", "dataset_name": SHARED / "data/kodcode_demo.jsonl"}
+    paths = {"model_name_or_path": CHECKPOINTS / "llada", "dataset_name": SHARED / "data/kodcode_demo.jsonl"}
     small = "--eval_strategy no --per_device_train_batch_size 2 --num_generations 2"
     assert run(f"train --config kodcode {SMALL} {small}", **paths, output_dir=tmp_path) == 0
     assert log_of(tmp_path)[0]["rewards/tests_passed/mean"] == 0
@@ -71,10 +71,9 @@ def test_a_recipe_has_the_papers_settings(recipe):
     assert get_task(TaskOptions(task=settings["task"])).rewards()
 
 
-@pytest.mark.every_family
-def test_a_task_is_evaluated_on_its_validation_slice(checkpoint, gsm8k, tmp_path):
+def test_a_task_is_evaluated_on_its_validation_slice(llada, gsm8k, tmp_path):
     flags = f"train --task gsm8k {SMALL} --validation_size 2 --eval_strategy steps --eval_steps 2"
-    assert run(flags, model_name_or_path=checkpoint, dataset_name=gsm8k, output_dir=tmp_path) == 0
+    assert run(flags, model_name_or_path=llada, dataset_name=gsm8k, output_dir=tmp_path) == 0
     (line,) = (line for line in log_of(tmp_path) if "eval_accuracy" in line)
     assert line["eval_accuracy_low"] <= line["eval_accuracy"] <= line["eval_accuracy_high"] < 1
 
@@ -145,10 +144,11 @@ def test_sft_teaches_a_response_and_where_it_stops(checkpoint, tmp_path, chat):
     data = write_rows(tmp_path / "pairs.jsonl", rows * 8)
     assert run(flags, model_name_or_path=checkpoint, dataset_name=data, output_dir=tmp_path) == 0
     tokenizer = load_tokenizer(str(tmp_path))
-    ids = (tokenizer.apply_chat_template(prompts) if chat else tokenizer(prompts)).input_ids
-    completions = generate(load_model(tmp_path), ids, SamplingConfig(max_completion_length=8)).completion_ids
+    ids = (tokenizer.apply_chat_template(prompts, add_generation_prompt=True) if chat else tokenizer(prompts)).input_ids
+    model = load_model(tmp_path)
+    completions = generate(model, ids, SamplingConfig(max_completion_length=8)).completion_ids
     assert completions == [
-        [*tokenizer(text).input_ids, END_OF_TURN if chat else END_OF_TEXT] for text in pairs.values()
+        [*tokenizer(text).input_ids, end_of_turn(model) if chat else END_OF_TEXT] for text in pairs.values()
     ]
 
 

@@ -63,3 +63,23 @@ def test_nesting_stops_at_the_stated_limit(read, levels):
 def test_row_size_counts_nested_text(read):
     with pytest.raises(PapoError, match="row 1: the row is longer than the limit"):
         read("rows.jsonl", json.dumps({"a": ["x" * (MAX_ROW_CHARACTERS // 2)] * 2}))
+
+
+@pytest.mark.parametrize("broken", ["{'a': 1}", '{"a": "cut', '{"a": 1', '{"a":', '{"a": [1,', "[1,"])
+@pytest.mark.parametrize("run", [1, 200])
+def test_skipping_broken_lines_takes_work_in_proportion_to_the_file(read, monkeypatch, broken, run):
+    decode, seen = json.JSONDecoder.raw_decode, []
+
+    def counted(decoder, text, idx=0):
+        seen.append(len(text))
+        return decode(decoder, text, idx)
+
+    monkeypatch.setattr(json.JSONDecoder, "raw_decode", counted)
+    text = ('{"a": 1}\n' + f"{broken}\n" * run) * (1000 // run)
+    assert read("rows.jsonl", text, skip_unreadable=True) == [{"a": 1}] * (1000 // run)
+    assert sum(seen) < 15 * len(text)
+
+
+def test_a_fault_is_placed_by_its_line_and_column_in_the_whole_file(read):
+    with pytest.raises(PapoError, match="row 3: not valid JSON at line 4, column 7"):
+        read("rows.jsonl", '{"a": 1}\n\n{"a": 1,\n "b": x}\n')

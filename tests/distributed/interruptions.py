@@ -6,11 +6,13 @@ from pathlib import Path
 
 from transformers import TrainerCallback
 
+from tests.algorithms.methods import LATE_STEPS
 from tests.distributed.updates import lora_config, processes, whole_weights
 from tests.tiny import logged, make_trainer, prompts
 from trl_papo import load_model
 from trl_papo.runs.folder import RunFolder
 
+VALUE_MODEL = {"algorithm": "tracerl", "tracerl_value_model": True, "algorithm_kwargs": {"value_learning_rate": 0.01}}
 # A cycle is two updates on two prompts. Five prompts make an epoch of four updates.
 CASES = {
     "lora": ({}, (1, 2, 4, 5, 6, 7)),
@@ -21,6 +23,8 @@ CASES = {
     "from_an_adapter": ({"adapter": True, "max_steps": 5}, (3,)),
     "summed_states": ({"algorithm": "agrpo", "states_per_update": 2, "top_k": 9, "max_steps": 2}, (1,)),
     "coupled_states": ({"algorithm": "espo", "temperature": 0.7, "max_steps": 2}, (1,)),
+    "own_method": ({"algorithm": LATE_STEPS, "algorithm_kwargs": {"decay": 0.5}, "max_steps": 4}, (1,)),
+    "value_model": ({**VALUE_MODEL, "family": "sdar", "max_steps": 4}, (1,)),
     "dropout": ({"family": "bert", "disable_dropout": False, "max_steps": 4}, (1, 2)),
 }
 

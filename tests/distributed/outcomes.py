@@ -5,6 +5,7 @@ import json
 import pytest
 import torch
 from filelock import FileLock
+from safetensors.torch import load_file, save_file
 
 from tests.distributed import worker
 from tests.distributed.interruptions import write_adapter
@@ -14,7 +15,7 @@ from tests.tiny import FAMILIES, write_checkpoint
 _UPDATES = ("lora", "full", "activation", "uneven", "one_process", "evaluation", "tied_head", "sync", "reward_model")
 _EVERYWHERE = (
     *(f"update/{name}" for name in _UPDATES),
-    *("own_noise", "uneven_evaluation", "best_model", "resume/from_an_adapter"),
+    *("own_noise", "uneven_evaluation", "best_model", "resume/from_an_adapter", "update/own_module"),
     *("fault/raises_on_a_prediction", "fault/infinite_gradient", "fault/full_disk"),
 )
 # The beginnings of the names of the cases that each mode runs. DDP and ZeRO-3 leave out what they have no part in.
@@ -26,7 +27,7 @@ MODES = {
         *_EVERYWHERE,
         *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled", "experts")),
         "update/savings",
-        *(f"resume/{name}" for name in ("sync", "summed", "coupled")),
+        *(f"resume/{name}" for name in ("sync", "summed", "coupled", "value_model")),
     ),
 }
 
@@ -38,6 +39,15 @@ def modes_of(case):
 def runs_of(*cases):
     """Parameters for a test of these cases in every mode that runs them."""
     return pytest.mark.parametrize(("mode", "case"), [(mode, case) for case in cases for mode in modes_of(case)])
+
+
+def _soften(file):
+    """Shrinks LLaDA2's weights, whose sharp logits would magnify rounding, and leaves expert 0 with no token."""
+    weights = {
+        name: weight * (0.1 / weight.std() if weight.dim() == 2 else 1) for name, weight in load_file(file).items()
+    }
+    weights["model.layers.1.mlp.gate.expert_bias"][0] = -9.001
+    save_file(weights, file, {"format": "pt"})
 
 
 class Outcomes:
@@ -70,6 +80,7 @@ class Outcomes:
 
     def _write_models(self):
         models = {family: str(write_checkpoint(family, self.folder / family)) for family in (*FAMILIES, "llada2")}
+        _soften(f"{models['llada2']}/model.safetensors")
         return json.dumps(models | {"adapter": write_adapter(models["llada"], self.folder / "adapter")})
 
     def _launch(self, mode):

@@ -123,6 +123,7 @@ def wait_for(path, process):
         time.sleep(0.02)
 
 
+@pytest.mark.journey
 def test_sft_trains_on_two_processes_and_the_config_overrules_the_accelerate_file(command, tmp_path):
     own = launch.CONFIGS["zero2"].read_text() + "mixed_precision: fp16\nnum_processes: 2\n"
     own = own.replace(
@@ -143,6 +144,7 @@ def test_an_error_on_one_process_is_said_once_with_no_traceback(command):
     assert "Traceback" not in output
 
 
+@pytest.mark.journey
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT], ids=lambda stop: stop.name)
 def test_a_signal_to_the_launcher_ends_every_process_and_sigterm_saves(command, tmp_path, monkeypatch, stop):
     monkeypatch.setenv("TRAINING_MARK", str(tmp_path / "training"))
@@ -160,6 +162,7 @@ def test_a_signal_to_the_launcher_ends_every_process_and_sigterm_saves(command, 
         assert output.count("interrupted") == 1
 
 
+@pytest.mark.journey
 def test_two_launchers_joined_over_loopback_train_as_two_machines(command, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]

@@ -10,12 +10,14 @@ from peft import LoraConfig
 from torch.nn.functional import pad
 from transformers import BertConfig, BertForSequenceClassification
 
+from tests.algorithms.methods import LATE_STEPS, LearnedBaseline
 from tests.spy import Spy
 from tests.tiny import END_OF_TEXT, VOCABULARY, digits, favour, logged, make_trainer, prompts
 from tests.unsaving import half_tied, without_savings
 from trl_papo import DiffusionRolloutMixin, load_model
-from trl_papo.models import head, ragged
-from trl_papo.models.frame import left_pad
+from trl_papo.models.layers import ragged
+from trl_papo.models.layers.frame import left_pad
+from trl_papo.models.scoring import head
 from trl_papo.training.seeds import seeded_generator
 
 ROWS = 12  # three groups of four, so on two processes the middle group spans both
@@ -88,6 +90,8 @@ CASES = {
     "split_while_loading": {"zero3_init": True},
     "partitioned": {"partitioned": True, "family": "converted"},
     "partitioned_adapter": {"partitioned": True, "family": "adapter"},
+    "own_method": {**LORA, "algorithm": LATE_STEPS, "max_steps": 3},
+    "own_module": {"algorithm": LearnedBaseline, "beta": 0.0, "partitioned": True},
     "idle_weight": {"idle_weight": True},
 }
 

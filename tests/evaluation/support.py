@@ -10,7 +10,7 @@ from trl_papo import load_model
 from trl_papo.cli.main import main
 from trl_papo.models import load_tokenizer
 from trl_papo.models.adapters import new_adapter_config, save_settings_too
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.loading import Checkpoint
 
 
 def run(command, **settings):

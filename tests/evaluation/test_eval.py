@@ -169,6 +169,7 @@ def test_bad_input_is_refused_before_weights_load(settings, change, message, mon
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.journey
 def test_two_processes_write_the_same_files_as_one(settings, tmp_path, capsys):
     settings |= {"temperature": 1, "limit": 5}  # three batches: in the last round, one process has none
     assert run("eval", **settings) == 0

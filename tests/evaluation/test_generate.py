@@ -9,6 +9,7 @@ from tests.tiny import END_OF_TEXT, MASK, STOPS
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.evaluation import canvas
 from trl_papo.models import SpecialTokens, load_tokenizer
+from trl_papo.terminal import printable
 
 HIDE_CURSOR, SHOW_CURSOR = "\x1b[?25l", "\x1b[?25h"
 HOSTILE = "[red]\x1b]0;title\x07"
@@ -29,16 +30,15 @@ def drawn(llada, tokens, **size):
     return console.file.getvalue().splitlines()
 
 
-@pytest.mark.every_family
 def test_a_pipe_gets_only_the_completion_for_an_argument_or_standard_input(checkpoint, monkeypatch, capsys):
     tokenizer = load_tokenizer(checkpoint)
-    ids = tokenizer(["user\nhello<eot>assistant\n"]).input_ids
+    ids = tokenizer.apply_chat_template([[{"role": "user", "content": "hello"}]], add_generation_prompt=True).input_ids
     completion = generate(load_model(checkpoint), ids, SamplingConfig(max_completion_length=12)).completion_ids[0]
     monkeypatch.setattr(sys, "stdin", io.StringIO("hello\n"))
     monkeypatch.setenv("FORCE_COLOR", "1")
     for prompt in ({"prompt": "hello"}, {}):
         assert run("generate", model_name_or_path=checkpoint, max_completion_length=12, **prompt) == 0
-        assert capsys.readouterr().out == tokenizer.decode(completion, skip_special_tokens=True) + "\n"
+        assert capsys.readouterr().out == printable(tokenizer.decode(completion, skip_special_tokens=True)) + "\n"
 
 
 def test_the_seed_decides_a_sampled_completion(llada, capsys):

@@ -15,7 +15,7 @@ from tests.tiny import MASK, write_causal, write_checkpoint
 from trl_papo import SamplingConfig, load_model
 from trl_papo.cli.main import main
 from trl_papo.evaluation.likelihood import log_likelihood
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 
 ROWS = [{"q": f"what is {'x' * n}", "choices": ["777", "no", "4"], "gold": n % 3} for n in range(3)]

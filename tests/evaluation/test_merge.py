@@ -1,4 +1,5 @@
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ IDS = torch.tensor([[5, 9, 2, 11, 30, 7, 1, 3, 8, 20]])
 
 @pytest.mark.every_family
 def test_the_merged_model_gives_the_adapters_logits_without_its_base(checkpoint, tmp_path):
-    base = shutil.copytree(checkpoint, tmp_path / "base")
+    base = shutil.copytree(checkpoint, tmp_path / Path(checkpoint).name)  # Tiny-A2D's name says its form
     (base / "modeling_own.py").write_text("raise SystemExit('never run')")
     adapted = load_model(write_adapter(base, tmp_path / "adapter"))
     assert run("merge", model_name_or_path="adapter", output_dir="new/merged") == 0
@@ -61,8 +62,3 @@ def test_a_failure_while_saving_leaves_nothing(llada, failure, status, tmp_path,
     monkeypatch.setattr(PreTrainedTokenizerBase, "save_pretrained", fail)
     assert run("merge", model_name_or_path="adapter", output_dir="merged") == status
     assert [path.name for path in tmp_path.iterdir()] == ["adapter"]
-
-
-def test_a_whole_model_is_refused(llada, capsys):
-    assert run("merge", model_name_or_path=llada, output_dir="merged") == 2
-    assert "whole model already" in capsys.readouterr().err

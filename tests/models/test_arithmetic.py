@@ -9,11 +9,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.tiny import END_OF_TEXT, MASK, PROMPTS
 from trl_papo import SamplingConfig, load_model
-from trl_papo.models import lora_arithmetic
-from trl_papo.models.arithmetic import STANDARD
-from trl_papo.models.cache import KVCache
-from trl_papo.models.frame import Frame, left_pad
-from trl_papo.models.lora_arithmetic import RolloutArithmetic
+from trl_papo.models.layers import lora_arithmetic
+from trl_papo.models.layers.arithmetic import STANDARD
+from trl_papo.models.layers.cache import KVCache
+from trl_papo.models.layers.frame import Frame, left_pad
+from trl_papo.models.layers.lora_arithmetic import RolloutArithmetic
 from trl_papo.sampling import Sampler
 
 

@@ -12,7 +12,7 @@ from tests.tiny import FURTHER, make_trainer
 from trl_papo import load_model
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.loading import Checkpoint
 
 # The family and the billions of weights, or the reason for refusing, by the start of the config's name.
 PUBLISHED = {
@@ -84,7 +84,7 @@ def test_both_spellings_of_the_rotary_base_are_honoured(checkpoints, family, tmp
         ("llada_moe", {"moe_layer_freq": [0, 1]}, "moe_layer_freq"),
         ("llada_moe", {"shared_expert_intermediate_size": 8}, "shared_expert"),
         ("sdar_moe", {"mlp_only_layers": [0]}, "mlp_only_layers"),
-        ("a2d_mdlm", {"attention_rule": None}, "the mdlm or the bd3lm form"),
+        ("a2d_mdlm", {}, "the mdlm or the bd3lm form"),
         ("llada", {"clip_qkv": 8.0}, "clip_qkv"),
     ],
 )
@@ -96,7 +96,7 @@ def test_another_model_under_the_same_type_is_refused(checkpoints, family, keys,
 @pytest.mark.parametrize("family", ["llada", "sdar", "dream", "converted", *FURTHER])
 def test_an_unknown_key_is_named_and_our_own_saves_have_none(checkpoints, family, tmp_path):
     with pytest.warns(UserWarning, match="'residual_scale': 0.2.*does not apply"):
-        load_model(edited(checkpoints[family], tmp_path / "odd", residual_scale=0.2))
+        load_model(edited(checkpoints[family], tmp_path / family, residual_scale=0.2))
     make_trainer(checkpoints[family], tmp_path / "run").save_model()
     with warnings.catch_warnings(action="error", category=UserWarning):
         load_model(tmp_path / "run")

@@ -16,8 +16,8 @@ from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.cli.main import main
 from trl_papo.errors import PapoError
 from trl_papo.models import load_tokenizer, special_tokens
-from trl_papo.models.mask_choice import NEW_MASK, choose_mask
-from trl_papo.models.policy import States
+from trl_papo.models.checkpoints.mask_choice import NEW_MASK, choose_mask
+from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 
 SCALED = {"factor": 4.0, "original_max_position_embeddings": 32, "rope_theta": 500.0}
@@ -142,6 +142,16 @@ def test_the_config_says_what_the_model_is(tmp_path, capsys):
     for changes in ({"shift": 0}, {"attention_rule": "bidirectional"}, {"format_version": 2}):
         with pytest.raises(PapoError, match=f"has {next(iter(changes))}="):
             load_model(edited(tmp_path / "converted", tmp_path / "edited", **changes))
+
+
+def test_the_licence_is_kept_and_the_tokenizer_is_in_a_form_that_transformers_4_reads(tmp_path):
+    source = write_causal(tmp_path / "source")
+    (source / "LICENSE.txt").write_text("Pass this on.")
+    edited(source, tmp_path / "listed", "tokenizer_config.json", extra_special_tokens=["<eot>"])
+    assert run_convert(tmp_path / "listed", tmp_path / "converted") == 0
+    assert (tmp_path / "converted" / "LICENSE.txt").read_text() == "Pass this on."
+    saved = json.loads((tmp_path / "converted" / "tokenizer_config.json").read_text())
+    assert saved["tokenizer_class"] == "PreTrainedTokenizerFast" and "extra_special_tokens" not in saved
 
 
 def test_an_end_of_turn_that_is_also_the_eos_token_still_closes_a_reply(tmp_path):

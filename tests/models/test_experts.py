@@ -11,7 +11,7 @@ from transformers import BitsAndBytesConfig
 
 from tests.models.test_families import IDS
 from tests.rows import write_rows
-from tests.shared import SHARED, needs_shared
+from tests.shared import CHECKPOINTS, SHARED, needs_shared
 from tests.tiny import logged, make_trainer
 from trl_papo import load_model
 from trl_papo.cli.main import main
@@ -22,7 +22,7 @@ each_family = pytest.mark.parametrize("family", ["llada2", "llada_moe", "sdar_mo
 @each_family
 def test_experts_are_computed_in_groups_and_routed_in_float32(checkpoints, family):
     model = load_model(checkpoints[family], dtype="bfloat16").bfloat16()
-    block, tokens = model.model["layers"][1].mlp, torch.randn(9, 32).bfloat16()
+    block, tokens = model.model["layers"][1].mlp, torch.randn(9, model.config.hidden_size).bfloat16()
     with torch.autocast("cpu"):
         _, weights = block.route(tokens)
     assert model.config._experts_implementation in ("auto", "grouped_mm")
@@ -76,7 +76,7 @@ def test_a_published_adapter_on_every_linear_layer_loads_trains_and_merges(check
 @needs_shared
 @pytest.mark.parametrize(("name", "fits"), [("LLaDA2.0-mini", True), ("LLaDA2.0-flash", False)])
 def test_a_dry_run_says_when_no_number_of_gpus_would_do(tmp_path, capsys, name, fits):
-    folder = shutil.copytree(SHARED / "checkpoints" / "llada2-moe", tmp_path / "model", copy_function=shutil.copyfile)
+    folder = shutil.copytree(CHECKPOINTS / "llada2-moe", tmp_path / "model")
     (folder / "config.json").write_text(json.dumps(json.loads((SHARED / "configs" / f"{name}.json").read_text())))
     data = write_rows(tmp_path / "rows.jsonl", [{"question": f"q{n}", "answer": n} for n in range(40)])
     flags = f"--model_name_or_path {folder} --dataset_name {data} --output_dir {tmp_path}/run --num_processes 8"

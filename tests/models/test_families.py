@@ -16,13 +16,13 @@ from transformers import (
 )
 
 from tests.sampling import literal
-from tests.shared import SHARED, needs_shared
+from tests.shared import CHECKPOINTS
 from tests.tiny import END_OF_TEXT, MASK, PROMPTS, STOPS, VOCABULARY
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens, family_of, load_tokenizer, special_tokens
-from trl_papo.models.frame import left_pad
-from trl_papo.models.policy import Policy, States
+from trl_papo.models.layers.frame import left_pad
+from trl_papo.models.scoring.policy import Policy, States
 
 DECODERS = [
     "llada",
@@ -35,6 +35,7 @@ DECODERS = [
     "a2d-qwen3-bd3lm",
     "mmada",
 ]
+PUBLISHED_TOKENS = SpecialTokens(mask=255, stops=(254, 253), pad=254)
 IDS = torch.tensor([[5, 9, 2, MASK, 7, MASK, MASK, 1, 4]])
 
 
@@ -45,24 +46,22 @@ def edited(source, target, file="config.json", drop=(), **changes):
     return target
 
 
-@needs_shared
 @pytest.mark.parametrize("attention", ["sdpa", "eager"])
 @pytest.mark.parametrize("family", DECODERS)
 def test_logits_equal_the_familys_own_alone_and_beside_padding(family, attention):
-    folder = SHARED / "checkpoints" / family
+    folder = CHECKPOINTS / family
     model, expected = load_model(folder, attn_implementation=attention), load_file(folder / "expected.safetensors")
     torch.testing.assert_close(model(expected["input_ids"]).logits, expected["logits"], atol=1e-4, rtol=0)
     ids, mask = left_pad([expected["input_ids"][0].tolist(), [1] * (expected["input_ids"].shape[1] + 3)], 254, "cpu")
     torch.testing.assert_close(model(ids, mask.long()).logits[0, 3:], expected["logits"][0], atol=1e-4, rtol=0)
-    assert special_tokens(model) == SpecialTokens(mask=255, stops=(254, 253), pad=254)
+    assert special_tokens(model) == PUBLISHED_TOKENS
 
 
-@needs_shared
 @pytest.mark.parametrize("auto", [AutoModel, AutoModelForCausalLM])
 @pytest.mark.parametrize("family", DECODERS)
 def test_existing_loading_lines_give_our_model_and_ask_nothing(family, auto, monkeypatch):
     monkeypatch.setattr("builtins.input", lambda *_: pytest.fail("asked on standard input"))
-    folder = SHARED / "checkpoints" / family
+    folder = CHECKPOINTS / family
     expected = load_file(folder / "expected.safetensors")
     for options in ({"trust_remote_code": True}, {}):
         logits = auto.from_pretrained(folder, **options)(expected["input_ids"]).logits
@@ -70,10 +69,9 @@ def test_existing_loading_lines_give_our_model_and_ask_nothing(family, auto, mon
         assert AutoTokenizer.from_pretrained(folder, **options).eos_token_id in (253, 254)
 
 
-@needs_shared
 @pytest.mark.parametrize("family", DECODERS)
 def test_saving_writes_the_published_layout(family, tmp_path):
-    folder = SHARED / "checkpoints" / family
+    folder = CHECKPOINTS / family
     load_model(folder).save_pretrained(tmp_path)
     torch.testing.assert_close(*(load_file(path / "model.safetensors") for path in (tmp_path, folder)), atol=0, rtol=0)
     saved, published = (json.loads((path / "config.json").read_text()) for path in (tmp_path, folder))
@@ -95,7 +93,8 @@ def test_saving_and_loading_changes_no_logit_or_special_token_even_without_the_t
     again = load_model(tmp_path)
     assert len(list(tmp_path.glob("*.safetensors"))) > 1
     assert torch.equal(again(IDS).logits, model(IDS).logits)
-    assert special_tokens(again) == special_tokens(model) == SpecialTokens(MASK, STOPS, END_OF_TEXT)
+    known = SpecialTokens(MASK, STOPS, END_OF_TEXT) if model.config.vocab_size == VOCABULARY else PUBLISHED_TOKENS
+    assert special_tokens(again) == special_tokens(model) == known
 
 
 def test_a_16_bit_checkpoint_with_no_dtype_key_stays_in_16_bits(llada, tmp_path):

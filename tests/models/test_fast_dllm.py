@@ -9,17 +9,16 @@ from safetensors.torch import load_file
 from transformers import AutoConfig, AutoModel
 
 from tests.models.test_families import edited
-from tests.shared import SHARED, needs_shared
+from tests.shared import CHECKPOINTS, SHARED, needs_shared
 from tests.spy import Spy, assert_on_policy
 from tests.tiny import kl_for, make_trainer
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS
 from trl_papo.models import special_tokens
-from trl_papo.models.frame import left_pad
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.loading import Checkpoint
+from trl_papo.models.layers.frame import left_pad
 
-pytestmark = needs_shared
-FOLDER = SHARED / "checkpoints" / "fast-dllm-v2"
+FOLDER = CHECKPOINTS / "fast-dllm-v2"
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +78,7 @@ def test_a_config_in_the_spelling_of_transformers_5_keeps_its_rotary_base(tmp_pa
     assert torch.equal(first, second) and not torch.allclose(first, published, atol=1e-3)
 
 
+@needs_shared
 def test_the_published_config_builds_a_model_of_its_size():
     with torch.device("meta"):
         model = AutoModel.from_config(AutoConfig.from_pretrained(SHARED / "configs" / "Fast-dLLM-v2-7B.json"))

@@ -20,8 +20,8 @@ from tests.tiny import VOCABULARY, logged, make_trainer, prompts
 from trl_papo import load_model
 from trl_papo.errors import PapoError
 from trl_papo.models import load_tokenizer
-from trl_papo.models.adapter_checks import KINDS
-from trl_papo.models.hub import read_json
+from trl_papo.models.adapters.adapter_checks import KINDS
+from trl_papo.models.checkpoints.hub import read_json
 from trl_papo.runs.checkpoints import MANIFEST, seal
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:peft")

@@ -16,15 +16,16 @@ from transformers.models.chameleon.modeling_chameleon import ChameleonVQVAEEncod
 
 from tests.evaluation.support import run
 from tests.rows import write_rows
-from tests.shared import SHARED, needs_shared
+from tests.shared import CHECKPOINTS
 from tests.spy import Spy
-from tests.tiny import VOCABULARY, favour, make_trainer
+from tests.tiny import END_OF_TEXT, MASK, UNKNOWN, VOCABULARY, favour, make_trainer, write_checkpoint
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.data.pictures import open_picture, squared
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of, load_tokenizer
-from trl_papo.models.images import ImageOptions, ImagePrompts
-from trl_papo.models.magvit import Magvit
+from trl_papo.models.families.mmada import MMaDAConfig, MMadaModelLM
+from trl_papo.models.vision.images import ImageOptions, ImagePrompts
+from trl_papo.models.vision.magvit import Magvit
 from trl_papo.runs import storage
 from trl_papo.tasks import TaskOptions, prompt_rows
 
@@ -34,12 +35,12 @@ ASKED = [{"role": "user", "content": [{"type": "image"}, {"type": "text", "text"
 
 @pytest.fixture(scope="module")
 def encoder(tmp_path_factory):
-    """Random, and it makes 4 codes of 4 bits."""
+    """Random, and it makes 4 codes of 6 bits."""
     torch.manual_seed(0)
-    sizes = {"base_channels": 32, "channel_multiplier": [2, 2], "num_res_blocks": 1, "latent_channels": 4}
+    sizes = {"base_channels": 32, "channel_multiplier": [2, 2], "num_res_blocks": 1, "latent_channels": 6}
     rest = {"in_channels": 3, "double_latent": False, "dropout": 0.0, "attn_type": "vanilla", "attn_resolutions": None}
     model = ChameleonVQVAEEncoder(SimpleNamespace(**sizes, **rest, resolution=4))
-    model.quant_conv = torch.nn.Conv2d(4, 4, 1)
+    model.quant_conv = torch.nn.Conv2d(6, 6, 1)
     torch.nn.init.zeros_(model.quant_conv.bias)
     folder = tmp_path_factory.mktemp("encoder")
     save_file({f"encoder.{name}": weight for name, weight in model.state_dict().items()}, folder / "model.safetensors")
@@ -68,9 +69,8 @@ def write_pictures(folder, count):
     return write_rows(folder / "rows.jsonl", rows)
 
 
-@needs_shared
 def test_codes_prompts_and_completions_equal_the_makers():
-    folder, coder = SHARED / "checkpoints" / "mmada", SHARED / "checkpoints" / "magvitv2"
+    folder, coder = CHECKPOINTS / "mmada", CHECKPOINTS / "magvitv2"
     model, expected, coded = load_model(folder), *(load_file(each / "expected.safetensors") for each in (folder, coder))
     assert [Magvit(str(coder)).codes(pixels) for pixels in coded["pixel_values"]] == coded["codes"].tolist()
     images = ImagePrompts(family_of(model.config), load_tokenizer(str(folder)), ImageOptions(image_encoder=str(coder)))
@@ -83,28 +83,32 @@ def test_codes_prompts_and_completions_equal_the_makers():
 
 
 def test_a_reply_holds_no_image_token_however_likely_one_is(checkpoints):
-    model = favour(load_model(checkpoints["mmada"]), VOCABULARY + 3, 30.0)
+    model = load_model(checkpoints["mmada"])
+    favour(model, model.config.llm_vocab_size + 3, 30.0)
     trajectory = generate(model, [[1, 2]] * 9, SamplingConfig(max_completion_length=8, temperature=1.0))
-    assert max(trajectory.tokens.max(), trajectory.predictions.max()) < VOCABULARY
+    assert max(trajectory.tokens.max(), trajectory.predictions.max()) < model.config.llm_vocab_size
 
 
-def test_a_model_learns_what_only_the_image_can_tell(checkpoints, encoder, tmp_path, monkeypatch, capsys):
+def write_small_mmada(folder):
+    """With so few tokens, RL meets both colours before it settles on one. Its markers are the unknown token."""
+    write_checkpoint("llada", folder)
+    ids = {"eos_token_id": END_OF_TEXT, "pad_token_id": END_OF_TEXT, "mask_token_id": MASK}
+    ids |= dict.fromkeys(("understand_token_id", "image_start_token_id", "image_end_token_id"), UNKNOWN)
+    sizes = {"vocab_size": VOCABULARY + 64, "llm_vocab_size": VOCABULARY, "codebook_size": 64}
+    shape = {"d_model": 32, "n_layers": 2, "n_heads": 4, "mlp_hidden_size": 48, "init_std": 0.2}
+    torch.manual_seed(0)
+    MMadaModelLM(MMaDAConfig(**ids, **sizes, **shape)).save_pretrained(folder)
+
+
+def test_a_model_learns_what_only_the_image_can_tell(encoder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    write_small_mmada("start")
     data, seen, codes = write_pictures(tmp_path / "data", 64), [], Magvit.codes
     monkeypatch.setattr(Magvit, "codes", lambda *args: seen.append(1) or codes(*args))
     settings = {"dataset_name": data, "reward_funcs": f"{__name__}.says_the_colour", "image_encoder": encoder}
     settings |= {"max_completion_length": 2, "diffusion_steps": 2, "num_generations": 16, "validation_size": 24}
     settings |= {"per_device_train_batch_size": 128, "max_steps": 60, "learning_rate": 3e-3, "as_chat": False}
-    assert (
-        run(
-            "train",
-            model_name_or_path=checkpoints["mmada"],
-            output_dir="run",
-            activation_checkpointing=False,
-            **settings,
-        )
-        == 0
-    )
+    assert run("train", model_name_or_path="start", output_dir="run", activation_checkpointing=False, **settings) == 0
     assert len(seen) == 40  # once for each training image, in 12 epochs of 16 rollouts
 
     assert run("eval", model_name_or_path="run") == 0
@@ -133,7 +137,7 @@ def test_trls_layouts_give_the_same_prompts(checkpoints, encoder, tmp_path):
         trainer = make_trainer(checkpoints["mmada"], tmp_path / "run", trainer_class=Spy, max_steps=1, **data)
         trainer.train()
         fed.add(trainer._images.shown(ids := trainer.cycles[0].trajectory.prompt_ids[0].tolist()) + str(ids))
-    assert len(fed) == 1 and fed.pop().startswith("[image, 4 codes] user\ncolour<eot>")
+    assert len(fed) == 1 and fed.pop().startswith("[image, 4 codes] <|startoftext|>[user]\ncolour<|eot_id|>")
 
 
 def test_a_files_images_are_found_beside_it_in_any_layout(tmp_path):

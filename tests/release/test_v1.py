@@ -1,15 +1,14 @@
 """What release 138ba78 computed, stored and exported still holds. `write.py` made the fixtures with its code."""
 
 import json
-import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from accelerate import PartialState
 
-from tests.release.write import EVAL, FOLDER_MARK, SEEDED, SFT, adapter_trainer, imported, seeded_log, shape_of
-from tests.tiny import largest_difference, make_trainer, trained_weights
+from tests.release.support import assert_still_fits, shape_today, working_copy
+from tests.release.write import EVAL, SEEDED, SFT, adapter_trainer, imported, seeded_log
+from tests.tiny import largest_difference, trained_weights
 from trl_papo import load_model
 from trl_papo.cli.main import main
 from trl_papo.report.runs import read_runs
@@ -19,14 +18,9 @@ LOSSES, NAMES = (json.loads((V1 / f"{name}.json").read_text()) for name in ("los
 
 
 @pytest.fixture
-def stored(tmp_path, monkeypatch):
-    """A copy of the stored files, as the working folder."""
-    folder = shutil.copytree(V1 / "stored", tmp_path / "stored")
-    for path in folder.rglob("*.json"):
-        path.write_text(path.read_text().replace(FOLDER_MARK, str(folder)))
-    monkeypatch.chdir(folder)
-    yield folder
-    PartialState._reset_state()
+def stored(tmp_path):
+    with working_copy(V1 / "stored", tmp_path) as folder:
+        yield folder
 
 
 @pytest.mark.parametrize("name", SEEDED)
@@ -79,24 +73,6 @@ def test_an_evaluation_continues_with_the_releases_completions(stored):
     assert file.read_text() == "".join(lines)
 
 
-def assert_still_fits(released, now):
-    """Members may be added, and parameters that have a default."""
-    if isinstance(released, dict):
-        for name, member in released.items():
-            assert_still_fits(member, now[name])
-    elif released is not None:
-        by_position = [each for each in released if each[1] in ("POSITIONAL_OR_KEYWORD", "False")]
-        assert [each[0] for each in now if each[1] in ("POSITIONAL_OR_KEYWORD", "False")][: len(by_position)] == [
-            each[0] for each in by_position
-        ]
-        assert {name for name, kind, _ in released if not kind.startswith("VAR_")} <= {each[0] for each in now}
-        required = {name for name, kind, needed in now if needed and not kind.startswith("VAR_")}
-        assert required <= {name for name, _, needed in released if needed}
-
-
 @pytest.mark.parametrize("path", NAMES)
 def test_a_released_name_imports_from_where_it_did_and_takes_what_it_took(path, llada, tmp_path):
-    now = shape_of(imported(path))
-    if path == "trl_papo.PAPOTrainer":  # transformers sets some of its attributes
-        now = dict.fromkeys(vars(make_trainer(llada, tmp_path))) | now
-    assert_still_fits(NAMES[path], now)
+    assert_still_fits(NAMES[path], shape_today(path, llada, tmp_path))

@@ -197,3 +197,17 @@ def test_the_viewer_shows_a_prompts_picture(show, tmp_path):
     assert page.evaluate("document.getElementById('picture').naturalWidth") == 256
     page.select_option("#pick-prompt", "1")
     assert page.locator("#picture").is_hidden()
+
+
+def test_the_viewer_shows_a_draft_and_the_step_that_edits_it(show, tmp_path):
+    edited = dataclasses.replace(rollout(), commit_step=[2, 0, 2, 3], drafts=[[0, 4, 0, 2]])
+    recorder = RunRecorder(tmp_path / "run")
+    recorder.start({}, 0)
+    recorder.add_sample(dataclasses.replace(sample(0), groups=[GroupSample("Who sat?", [edited])]))
+    page = show(tmp_path / "run")
+    assert texts(page, "#canvas .draft") == ["A"] and page.is_visible("#key-edit")
+    page.click("#forward")
+    assert (texts(page, "#canvas .edit"), texts(page, "#canvas del")) == (["AThe"], ["A"])
+    assert "This step edits 1 token." in page.text_content("#step-facts")
+    page.click("#forward")
+    assert texts(page, "#canvas .committed") == ["The", " cat", " sat"]

@@ -49,7 +49,7 @@ def test_runs_get_the_shortest_names_that_tell_them_apart(tmp_path):
     "name", ["records/run.json", "records/log.jsonl", "records/sample-0.json.gz", "eval/results.json"]
 )
 @pytest.mark.parametrize(
-    ("content", "message"), [(b'{"format_version": 2}', "format_version=2.*upgrade"), (b'{"form', "is damaged")]
+    ("content", "message"), [(b'{"format_version": 3}', "format_version=3.*upgrade"), (b'{"form', "is damaged")]
 )
 def test_a_newer_or_damaged_file_is_refused_by_name(tmp_path, name, content, message):
     write_results(record(tmp_path) / "eval")

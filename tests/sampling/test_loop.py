@@ -7,12 +7,13 @@ from safetensors.torch import load_file
 from torch.overrides import TorchFunctionMode
 
 from tests.sampling import literal
-from tests.shared import SHARED, needs_shared
+from tests.shared import CHECKPOINTS
 from tests.tiny import END_OF_TEXT, END_OF_TURN, MASK, PROMPTS, STOPS, VOCABULARY, favour
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.errors import PapoError
-from trl_papo.models import arithmetic, head
-from trl_papo.models.policy import Policy
+from trl_papo.models.layers import arithmetic
+from trl_papo.models.scoring import head
+from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.predict import predict_tokens
 from trl_papo.sampling.schedule import split_canvas
@@ -54,7 +55,6 @@ def fed(monkeypatch):
     return passes
 
 
-@needs_shared
 @pytest.mark.parametrize(
     ("family", "config"),
     [
@@ -71,7 +71,7 @@ def fed(monkeypatch):
     ],
 )
 def test_greedy_completions_equal_the_familys_own_alone_and_in_a_ragged_batch(family, config):
-    folder = SHARED / "checkpoints" / family
+    folder = CHECKPOINTS / family
     model, expected = load_model(folder), load_file(folder / "expected.safetensors")
     kinds = "prompt", "threshold_completion" if config.confidence_threshold else "completion"
     prompts, wanted = ([expected[f"{kind}_{i}"].tolist() for i in range(3)] for kind in kinds)

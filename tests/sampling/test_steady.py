@@ -7,7 +7,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 from torch._dynamo.testing import CompileCounter
 
-from tests.tiny import END_OF_TURN, FAMILIES, FURTHER, PROMPTS, favour
+from tests.tiny import FAMILIES, FURTHER, PROMPTS, end_of_turn, favour, sharpness
 from trl_papo import SamplingConfig, load_model
 from trl_papo.models import family_of
 from trl_papo.sampling import Sampler
@@ -40,7 +40,8 @@ def assert_same(first, second):
 )
 @pytest.mark.parametrize("family", DECODERS)
 def test_it_gives_the_plain_loops_trajectory(checkpoints, family, settings):
-    model = favour(load_model(checkpoints[family]), END_OF_TURN, 2.0)
+    model = load_model(checkpoints[family])
+    favour(model, end_of_turn(model), 2.0 * sharpness(model))
     assert_same(roll_out(model, SteadyDenoiser, **settings), roll_out(model, Denoiser, **settings))
 
 
@@ -49,7 +50,8 @@ def test_it_is_one_graph_for_each_batch_size_whatever_the_block_or_the_prompts(c
     model = load_model(checkpoints[family])
     model = get_peft_model(model, LoraConfig(target_modules=family_of(model.config).lora_targets))
     head = model.get_output_embeddings()
-    head.bias = torch.nn.Parameter(torch.zeros(head.out_features).index_fill(0, torch.tensor(END_OF_TURN), 2.5))
+    head.bias = torch.nn.Parameter(torch.zeros(head.out_features))
+    head.bias.data[end_of_turn(model)] = 2.5 * sharpness(model)
     torch._dynamo.reset()
     counter, sizes = CompileCounter(), set()
     compiled = torch.compile(steady_step, backend=counter, fullgraph=True, dynamic=False)

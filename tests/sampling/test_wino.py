@@ -7,7 +7,7 @@ from tests.tiny import END_OF_TEXT, MASK, PROMPTS, STOPS, favour
 from trl_papo import SamplingConfig, load_model
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.decoding import DecodingConfig
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.loading import Checkpoint
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.wino import Wino
 
@@ -69,6 +69,13 @@ def test_one_forward_pass_a_step_drafts_and_revokes(llada):
     # All is drafted and all is doubted. 7 of 10; the other 3, less 7 - 1; 5 of 6, less 3 - 1; and so on.
     assert [int((canvas != MASK).sum()) for canvas in canvases] == [7, 4, 7, 6, 8, 7, 9, 10]
     assert len(passes) == trajectory.steps.item() == 8
+
+
+def test_states_with_tokens_that_were_masked_again_are_rebuilt(llada):
+    canvases = []
+    trajectory = rollout(load_model(llada), PROMPTS[:1], 10, 10, 0.0, 1.0, on_step=canvases.append)
+    steps = torch.arange(len(canvases))
+    assert trajectory.state(torch.zeros_like(steps), steps + 1).equal(torch.cat(canvases))
 
 
 def test_real_tokens_do_not_see_the_shadow_block(llada):

@@ -7,6 +7,8 @@ import pytest
 
 from tests.grading.sandbox.support import needs_sandbox
 from tests.shared import ROOT, SHARED, needs_shared
+from tests.tasks.examples import write_rows
+from trl_papo.cli.main import main
 from trl_papo.data import Record
 from trl_papo.errors import PapoError
 from trl_papo.grading.code import extract_code
@@ -205,3 +207,12 @@ def test_a_sample_of_references_passes_and_empty_bodies_do_not(tmp_path):
         line += [f"--{name}", str(tmp_path / f"{name}.jsonl")]
     output = subprocess.run(line, capture_output=True, text=True, check=True).stdout
     assert output.count("references: 5 of 5") == output.count("empty bodies: 0 of 5") == 3
+
+
+@needs_sandbox
+@every_task
+def test_score_grades_and_rewards_completions_in_the_benchmarks_own_layout(name, tmp_path, capsys):
+    rows = [RECORDS[name] | {"completion": fenced(code)} for code in (DOUBLE, DOUBLE.replace("2 * ", ""))]
+    assert main(["score", write_rows(tmp_path / "saved.jsonl", rows), "--task", name, "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["verified"]["scores"] == result["rewards"] == [1, 0]

@@ -37,8 +37,8 @@ def build(**frozen):
         special=SpecialTokens(MASK, (0,), 0),
         planned_steps=2,
     )
-    settings = {"group_size": 3, "iterations": 2, "process_reward_weight": 1.0, "seed": (0,)}
-    plan = CyclePlan(algorithm=ALGORITHMS["papo"](None), reward_weights=torch.ones(1), **settings)
+    settings = {"group_size": 3, "num_iterations": 2, "seed": (0,)}
+    plan = CyclePlan(reward_weights=torch.ones(1), **settings)
     outcomes, alone, calls = Outcomes(torch.tensor([[1.0], [0], [0]]), torch.ones(3, dtype=torch.bool)), Processes(), []
 
     def score(rows, sequences):
@@ -46,9 +46,9 @@ def build(**frozen):
         return torch.tensor([[float(PROCESS_REWARDS[ids[1]])] for ids in sequences])
 
     scorer = PredictionScorer([{"prompt": "p"}] * 3, trajectory, outcomes, score, None, plan, alone)
-    sampler = SimpleNamespace(config=SamplingConfig(diffusion_steps=2), policy=None, block_length=2)
+    sampler = SimpleNamespace(config=SamplingConfig(diffusion_steps=2), policy=object(), block_length=2)
     sampler.family = Family(None)
-    return *cycles.build_cycle(trajectory, sampler, outcomes, scorer, plan, alone, **frozen), calls
+    return *cycles.build_cycle(ALGORITHMS["papo"](None), sampler, scorer, **frozen), calls
 
 
 def test_a_cycle_gives_the_worked_examples_advantages_on_the_drawn_states():

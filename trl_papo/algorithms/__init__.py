@@ -15,8 +15,6 @@ from trl_papo.algorithms.tracerl import TraceRL
 from trl_papo.algorithms.unigrpo import UniGRPO
 from trl_papo.algorithms.update import Update
 from trl_papo.algorithms.wd1 import WD1
-from trl_papo.dotted import import_dotted
-from trl_papo.errors import PapoError, did_you_mean
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
     item.name: item
@@ -24,16 +22,3 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
 }
 
 __all__ = ["ALGORITHMS", "Algorithm", "Rollouts", "Update"]
-
-
-def find_algorithm(name: str) -> type[Algorithm]:
-    """By its name, or a user's own by its path."""
-    if isinstance(name, str) and not {".", ":"}.intersection(name):
-        if known := ALGORITHMS.get(name) or ALGORITHMS.get(name.strip().lower()):
-            return known
-        hint = did_you_mean(name, ALGORITHMS)
-        raise PapoError(f"algorithm={name!r} is not one of: {', '.join(ALGORITHMS)}; nor a path/file.py:name.{hint}")
-    found = import_dotted(name, "algorithm")
-    if not (isinstance(found, type) and issubclass(found, Algorithm)):
-        raise PapoError(f"algorithm={name!r} must be a subclass of trl_papo.algorithms.Algorithm.")
-    return found

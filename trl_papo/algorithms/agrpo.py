@@ -9,7 +9,7 @@ from torch import Tensor
 from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
 from trl_papo.algorithms.masks import stratified
 from trl_papo.algorithms.update import Update
-from trl_papo.models.policy import Policy, States
+from trl_papo.models.scoring.policy import Policy, States
 from trl_papo.sampling import Sampler, Trajectory
 from trl_papo.sampling.predict import drawable
 
@@ -27,6 +27,7 @@ def step_chances(trajectory: Trajectory) -> tuple[Tensor, Tensor]:
 
 class AGRPO(Algorithm):
     name = "agrpo"
+    writes_once = True
     states_per_update = 24
     scores_padding = True  # a step's action is all that it committed
 

@@ -1,141 +1,160 @@
-"""What an algorithm is given, and what it decides."""
+"""What an algorithm decides. One object serves a whole run."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
 from trl import GRPOConfig
 
+from trl_papo.algorithms.advantages import step_rewards
+from trl_papo.algorithms.rewards import GroupRewards
+from trl_papo.algorithms.rollouts import Rollouts
+from trl_papo.algorithms.rollouts import weighted as weighted
 from trl_papo.algorithms.update import Update
 from trl_papo.models import Family
-from trl_papo.models.policy import Policy, States
-from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
-
-
-@dataclass(frozen=True)
-class Rollouts:
-    """One process's share of a cycle. States are laid out by rollout, then by update, then by their place in it."""
-
-    trajectory: Trajectory
-    trained: Tensor  # (rows, canvas): the positions that may be in M
-    iterations: int  # the states wanted of each rollout: μ · K
-    diffusion_steps: int  # T
-    drawn_steps: Tensor | None  # (rows, μ · K), when the algorithm replays states or has process rewards
-    generators: list[torch.Generator]  # one a row, on the CPU, whatever the number of processes
-    finished_accuracy: Callable[[Tensor, Tensor], Tensor]  # of finishing n (row, step) states afresh
-    group_accuracy: Callable[[], Tensor]  # (rows,): the mean over each rollout's group
-    per_update: int = 1  # K
-    block_length: int = 1
-    block_causal: bool = False
-    shared_with_prompt: Tensor | int = 0  # (rows, 1): the prompt's tokens in the canvas's first block
-    group_size: int = 1
-    first_row: int = 0  # in the batch of all processes
-    group_generator: Callable[[int], torch.Generator] = lambda _: torch.Generator()  # a new one, by the group's number
-    mean: Callable[[Tensor], Tensor] = lambda values: values.float().mean(dim=0)  # over the rows of all processes
-
-    @property
-    def rows(self) -> Tensor:
-        """Each row μ · K times over, in the order in which states are laid out."""
-        return torch.arange(len(self.trained), device=self.trained.device).repeat_interleave(self.iterations)
-
-    @property
-    def slots(self) -> Tensor:
-        """Each state's place within its update, from 0 to K - 1."""
-        return torch.arange(len(self.trained) * self.iterations, device=self.trained.device) % self.per_update
-
-    @property
-    def blocks(self) -> Tensor:
-        """The number of each canvas position's block, from 0: (rows, canvas)."""
-        positions = torch.arange(self.trained.shape[1], device=self.trained.device).expand_as(self.trained)
-        return (self.shared_with_prompt + positions) // self.block_length
-
-    def uniform(self, columns: int) -> Tensor:
-        """Fresh noise for every state: (rows · μ · K, columns)."""
-        noise = [torch.rand((self.iterations, columns), generator=generator) for generator in self.generators]
-        return torch.cat(noise).to(self.trained.device)
-
-    def group_uniform(self) -> Tensor:
-        """For every state, a number that is the same throughout its group, and on every call: (rows · μ · K,)."""
-        groups = [(self.first_row + row) // self.group_size for row in range(len(self.trained))]
-        noise = [torch.rand(self.iterations, generator=self.group_generator(group)) for group in groups]
-        return torch.cat(noise).to(self.trained.device)
-
-    def states(self, canvas: Tensor, masked: Tensor, synthetic: bool, prompt_ids: Tensor | None = None) -> States:
-        """States that score the final tokens at `masked`."""
-        trajectory, rows = self.trajectory, self.rows
-        prompt_ids = trajectory.prompt_ids[rows] if prompt_ids is None else prompt_ids
-        scored = masked & self.trained[rows]
-        return States(prompt_ids, trajectory.prompt_mask[rows], canvas, trajectory.tokens[rows], scored, synthetic)
-
-    def masking(self, masked: Tensor, scored: Tensor | None = None, prompt_ids: Tensor | None = None) -> States:
-        """The final canvas with masks at `masked`, which scores all of those or only `scored`."""
-        canvas = self.trajectory.tokens[self.rows].masked_fill(masked, self.trajectory.special.mask)
-        return self.states(canvas, masked if scored is None else scored, True, prompt_ids)
-
-    def replaying(self, steps: Tensor) -> States:
-        """The states at (rows · μ · K,) steps, which each score what that step committed."""
-        committed = self.trajectory.commit_step[self.rows] == steps[:, None]
-        return self.states(self.trajectory.state(self.rows, steps), committed, synthetic=False)
-
-
-def weighted(states: States, weights: Tensor) -> States:
-    """With a weight for each state, (states,)."""
-    return replace(states, weights=weights[:, None].float() * states.scored)
+from trl_papo.models.adapters import Model
+from trl_papo.models.scoring.policy import Policy, States
+from trl_papo.sampling import Sampler, SamplingConfig
 
 
 class Algorithm:
-    """A subclass gives `states`. All else has the default of GRPO on one state an update, under TRL's loss."""
+    """An algorithm says which masked states a rollout is trained on, with what advantage and under what loss.
+
+    A subclass must give `states`. All else defaults to GRPO on one state an update, under TRL's loss. Each cycle calls
+    `step_weights`, `group_advantages`, `advantages` and `states` in that order, and each update then calls `loss`.
+
+    The keyword arguments of `__init__` after `config` are the method's own settings, which `algorithm_kwargs` sets.
+    Numbers, text, tensors and containers of them that it keeps on `self` are saved in checkpoints, and evaluation
+    leaves them as they were. A module that it keeps on `self` is trained by the gradients that reach it.
+
+    Attributes:
+        name: What the method is called in logs and messages.
+        process_reward_weight: The weight of a step's prediction's reward, unless the config sets it.
+        replays: Whether the default `step_weights` draws steps by their entropy.
+        whole_canvas: Whether its states show what follows the stop token, so that all of that must be generated.
+        settings: The config's fields that no other algorithm reads.
+        states_per_update: K, the number of one rollout's states in an update, unless the config sets it.
+        scores_padding: Whether it trains on tokens after the stop token too.
+        divide_by_temperature: Whether it trains on logits divided by the temperature, unless the config says.
+        uses_old_policy: Whether its loss reads the log-probabilities from before the cycle's first update.
+        kl_to: The policy that `beta` holds it to. "old" needs a loss of its own, and None has no such term.
+        coupled: Whether its loss is no sum over states, so that a rollout's K states must share one pass.
+        writes_once: Whether it relies on each token being written by just one step, so that editing is refused.
+        learning_rates: The learning rate of each module on `self`, by the attribute's name. The default is the run's.
+    """
 
     name: ClassVar[str]
-    process_reward_weight: ClassVar[float] = 0.0  # unless the config sets it
-    replays: ClassVar[bool] = False  # trains on the drawn steps' own states, so they are drawn by entropy
-    whole_canvas: ClassVar[bool] = False  # its states show what was generated after the stop token
-    settings: ClassVar[tuple[str, ...]] = ()  # config fields that no other algorithm reads
-    states_per_update: ClassVar[int] = 1  # K, unless the config sets it
-    scores_padding: ClassVar[bool] = False  # M may reach past the stop token
-    divide_by_temperature: ClassVar[bool] = True  # its logits, unless the config says otherwise
+    process_reward_weight: ClassVar[float] = 0.0
+    replays: ClassVar[bool] = False
+    whole_canvas: ClassVar[bool] = False
+    settings: ClassVar[tuple[str, ...]] = ()
+    states_per_update: ClassVar[int] = 1
+    scores_padding: ClassVar[bool] = False
+    divide_by_temperature: ClassVar[bool] = True
     uses_old_policy: ClassVar[bool] = True
     kl_to: ClassVar[Literal["reference", "old"] | None] = "reference"
-    coupled: ClassVar[bool] = False  # its loss is no sum over states, so a rollout's K states share one pass
+    coupled: ClassVar[bool] = False
+    writes_once: ClassVar[bool] = False
+    learning_rates: Mapping[str, float] = {}
 
     def __init__(self, config: GRPOConfig) -> None:
+        """Keep the run's config. This is also called just to check settings, so leave heavy work to `prepare`."""
         self.config = config
 
     def check(self) -> None:
-        """Refuse settings under which the method has no meaning."""
+        """Raise a `PapoError` for settings under which the method has no meaning."""
+
+    def prepare(self, model: Model) -> None:
+        """Build whatever needs the model. This is called once, before training, with the same seed on all processes."""
 
     def sampling(self, config: SamplingConfig) -> SamplingConfig:
-        """The settings of its rollouts, given the user's."""
+        """Return the settings of the method's rollouts, given the user's."""
         return config
 
     def count_states(self, sampling: SamplingConfig, family: Family) -> int:
-        """K, under these resolved settings."""
+        """Return K, the number of one rollout's states in an update, under these settings and for this family."""
         return getattr(self.config, "states_per_update", None) or self.states_per_update
 
     def policy(self, sampler: Sampler) -> Policy:
-        """The distribution whose log-probabilities are trained."""
+        """Return the distribution whose log-probabilities are trained, given the sampler that drew the rollouts."""
         chosen = getattr(self.config, "divide_by_temperature", None)
         tempered = self.divide_by_temperature if chosen is None else chosen
         return sampler.policy if tempered else replace(sampler.policy, temperature=1.0)
 
-    def states(self, rollouts: Rollouts) -> States:
-        """μ · K states for each rollout. Their tokens may carry `weights`."""
-        raise NotImplementedError
+    def step_weights(self, rollouts: Rollouts) -> Tensor | None:
+        """Weigh each rollout's steps. The steps of `rollouts.drawn_steps` are then drawn in proportion (Eq. 7).
+
+        A weight is first raised to the power `entropy_alpha`. A step with nothing to train on is never drawn, and a
+        rollout whose weights are all 0 draws evenly.
+
+        Returns:
+            Weights of at least 0, in the shape (rows, steps) of `rollouts.entropies`; or None to draw no steps.
+        """
+        if self.replays:
+            return rollouts.entropies
+        return torch.ones_like(rollouts.entropies) if self._process_weight else None
+
+    def group_advantages(self, rewards: GroupRewards) -> Tensor:
+        """Turn the raw rewards of all processes' rollouts into advantages.
+
+        The default subtracts each group's mean, with any process rewards added first, and applies `within_groups`.
+
+        Returns:
+            An advantage for each rollout, of shape (groups, G), or for each of its states, of shape (groups, G, μ · K).
+        """
+        values = rewards.outcomes
+        if weight := self._process_weight:
+            values = step_rewards(values, rewards.predictions(), weight)
+        return rewards.among_scored(self.within_groups, rewards.relative(values))
 
     def within_groups(self, centred: Tensor) -> Tensor:
-        """Advantages, given each reward minus its group's mean. Both are (groups, G, μ · K), for all processes."""
+        """Return advantages, given each reward minus its group's mean. Both have the shape (groups, G, μ · K).
+
+        A group in which some rollouts have no reward comes by itself, and without them.
+        """
         return centred
 
     def advantages(self, rollouts: Rollouts, advantages: Tensor) -> Tensor:
-        """The (rows, μ · K) advantages that those states get, given the group-relative ones."""
+        """Adjust the advantages of this process's rollouts. A rollout that no reward scored ends with 0 regardless.
+
+        Args:
+            rollouts: This process's rollouts.
+            advantages: Their part of what `group_advantages` returned, of shape (rows, μ · K).
+
+        Returns:
+            An advantage for each state, in that shape, or for each of its tokens, of shape (rows, μ · K, canvas).
+        """
         return advantages
 
-    def loss(self, update: Update) -> Tensor:
-        """Each rollout's loss, (rollouts,), in place of TRL's. Unless `coupled`, it gets a few states at a time."""
+    def states(self, rollouts: Rollouts) -> States:
+        """Return μ · K states for each rollout, as the methods of `rollouts` make them. They may carry `weights`."""
         raise NotImplementedError
+
+    def loss(self, update: Update) -> Tensor:
+        """Return each rollout's loss, of shape (rollouts,), in place of TRL's clipped loss.
+
+        Unless the method is `coupled`, this is called on a few states at a time, and the results are added up.
+        """
+        raise NotImplementedError
+
+    def log_metric(self, name: str, value: float | Tensor) -> None:
+        """Log a number under `name`. The log has its mean over all calls and processes since the last line."""
+        self._logged_metrics[name].append(float(value.detach() if isinstance(value, Tensor) else value))
 
     @classmethod
     def has_own_loss(cls) -> bool:
+        """Say whether the method overrides `loss`."""
         return cls.loss is not Algorithm.loss
+
+    @cached_property
+    def _logged_metrics(self) -> defaultdict[str, list[float]]:
+        return defaultdict(list)
+
+    @property
+    def _process_weight(self) -> float:
+        chosen = getattr(self.config, "process_reward_weight", None)
+        return self.process_reward_weight if chosen is None else chosen

@@ -7,7 +7,7 @@ from trl_papo.algorithms.advantages import leave_one_out
 from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
 from trl_papo.algorithms.update import Update, k3
 from trl_papo.errors import PapoError
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 class CoupledGRPO(Algorithm):

@@ -6,7 +6,7 @@ from torch import Tensor
 from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.masks import noisy_prompts
 from trl_papo.algorithms.update import Update
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 def step_counts(rollouts: Rollouts) -> Tensor:
@@ -22,6 +22,7 @@ def by_segment(rollouts: Rollouts, segments: Tensor) -> tuple[Tensor, Tensor]:
 
 class D2(Algorithm):
     name = "d2"
+    writes_once = True
     states_per_update = 8
     divide_by_temperature = False
 

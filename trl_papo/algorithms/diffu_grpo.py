@@ -4,7 +4,7 @@ import torch
 
 from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.masks import noisy_prompts
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 class DiffuGRPO(Algorithm):

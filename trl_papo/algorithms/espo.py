@@ -8,7 +8,7 @@ from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
 from trl_papo.algorithms.masks import random_subsets
 from trl_papo.algorithms.update import Update
 from trl_papo.errors import PapoError
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 class ESPO(Algorithm):

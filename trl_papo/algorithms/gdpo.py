@@ -10,7 +10,7 @@ from torch import Tensor
 from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
 from trl_papo.algorithms.masks import random_subsets
 from trl_papo.algorithms.update import Update, k3
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 def quadrature(rollouts: Rollouts) -> tuple[Tensor, Tensor]:

@@ -9,16 +9,17 @@ from trl_papo.algorithms.masks import stratified
 from trl_papo.algorithms.update import Update
 from trl_papo.errors import PapoError
 from trl_papo.models import Family
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import SamplingConfig
 
 
 def standardised(centred: Tensor) -> Tensor:
-    return centred / (centred.std(dim=1, keepdim=True).nan_to_num(0.0) + 1e-4)
+    return centred / (centred.std(dim=1, keepdim=True, correction=int(centred.shape[1] > 1)).nan_to_num(0.0) + 1e-4)
 
 
 class JustGRPO(Algorithm):
     name = "justgrpo"
+    writes_once = True
     divide_by_temperature = False
 
     def check(self) -> None:

@@ -7,7 +7,7 @@ from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.masks import PROMPT_MASK_PROBABILITY, noisy_prompts, random_subsets
 from trl_papo.algorithms.update import Update
 from trl_papo.errors import PapoError
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 def bounds(update: Update, gamma: float) -> tuple[Tensor, Tensor]:

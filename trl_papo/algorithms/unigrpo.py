@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from trl_papo.algorithms.base import Algorithm, Rollouts
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 def mask_rates(first: Tensor, steps: int, iterations: int) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 from trl_papo.algorithms.base import Rollouts, weighted
 from trl_papo.algorithms.diffu_grpo import DiffuGRPO
 from trl_papo.algorithms.update import Update
-from trl_papo.models.policy import States
+from trl_papo.models.scoring.policy import States
 
 
 class WD1(DiffuGRPO):
@@ -22,4 +22,4 @@ class WD1(DiffuGRPO):
         return (centred.softmax(dim=1) - (-centred).softmax(dim=1)) * centred.shape[1]
 
     def loss(self, update: Update) -> Tensor:
-        return -update.total(update.advantages[..., None] * update.current)
+        return -update.total(update.token_advantages * update.current)

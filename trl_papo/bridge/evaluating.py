@@ -24,15 +24,17 @@ from trl_papo.training.processes import Processes
 class GroupLoader:
     """This process's share of batches of whole groups. Only the last is filled up, by repeating its last row."""
 
-    def __init__(self, rows: list[Row], group_size: int, batch_size: int, peers: Processes) -> None:
-        unit = peers.count // math.gcd(peers.count, group_size)  # the fewest prompts that the processes can share
-        size = max(1, batch_size * peers.count // group_size // unit) * unit
+    def __init__(self, rows: list[Row], group_size: int, batch_size: int, processes: Processes) -> None:
+        unit = processes.count // math.gcd(
+            processes.count, group_size
+        )  # the fewest prompts that the processes can share
+        size = max(1, batch_size * processes.count // group_size // unit) * unit
         self.rows, self.sizes, self.dataset = rows, [], []
         for start in range(0, len(rows), size):
             prompts = rows[start : start + size]
             self.sizes.append(len(prompts) * group_size)
             whole = [row for row in prompts + prompts[-1:] * (-len(prompts) % unit) for _ in range(group_size)]
-            self.dataset.append(whole[peers.own(len(whole) // peers.count)])
+            self.dataset.append(whole[processes.own(len(whole) // processes.count)])
 
     def __iter__(self) -> Iterator[list[Row]]:
         return iter(self.dataset)
@@ -59,7 +61,9 @@ class ExactEvaluation(RunTrainer):
             raise PapoError("There is no eval_dataset; pass one to the trainer or to evaluate().")
         dataset = self.eval_dataset[dataset] if isinstance(dataset, str) else dataset
         self._check_prompts(dataset, "eval_dataset")
-        return GroupLoader(list(dataset), self.num_generations_eval, self.args.per_device_eval_batch_size, self._peers)
+        return GroupLoader(
+            list(dataset), self.num_generations_eval, self.args.per_device_eval_batch_size, self._processes
+        )
 
     def get_test_dataloader(self, test_dataset: Dataset) -> GroupLoader:
         return self.get_eval_dataloader(test_dataset)

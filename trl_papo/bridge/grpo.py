@@ -10,6 +10,7 @@ from functools import partial
 from typing import Literal
 
 import torch
+from rich.console import Console
 from torch import Tensor, nn
 from trl import GRPOTrainer
 from trl.extras.profiling import profiling_decorator
@@ -20,11 +21,11 @@ from trl_papo.bridge.zero import gathered
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import base_of
-from trl_papo.models.policy import Policy, States
+from trl_papo.models.scoring.policy import Policy, States
 from trl_papo.replacing import replaced
 from trl_papo.sampling import Trajectory
 from trl_papo.sampling.sampler import inference
-from trl_papo.terminal import printable
+from trl_papo.terminal import one_line, printable
 from trl_papo.training.batches import MicroBatch
 from trl_papo.training.reference import StartingWeights
 from trl_papo.training.rewards import RewardFunc, Texts
@@ -121,18 +122,19 @@ class GRPOBridge(GRPOTrainer):
             yield
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
-        """TRL's table of completions would pass a model's escape codes on to the terminal, so it is printed here."""
+        """Print TRL's table of completions here, since TRL would obey escape codes, and markup in a column's name."""
         with replaced(self, num_completions_to_print=0):
             super().log(logs, start_time)
         if self.log_completions and self.accelerator.is_main_process:
             columns = (_as_text(self._logs[name]) for name in ("prompt", "completion", "rewards", "advantages"))
             step, extra = self.state.global_step, _as_text(self._logs["extra"])
-            print_prompt_completions_sample(*columns, step, self.num_completions_to_print, extra=extra)
+            show = rebound(print_prompt_completions_sample, Console=partial(Console, markup=False, emoji=False))
+            show(*columns, step, self.num_completions_to_print, extra=extra)
 
 
 def _as_text(value: object) -> object:
     if isinstance(value, dict):
-        return {key: _as_text(item) for key, item in value.items()}
+        return {one_line(str(key)): _as_text(item) for key, item in value.items()}
     if isinstance(value, list | deque):
         return [_as_text(item) for item in value]
-    return printable(value) if isinstance(value, str) else value
+    return value if value is None or isinstance(value, int | float) else printable(str(value))

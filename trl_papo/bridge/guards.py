@@ -22,8 +22,8 @@ class Engine(Protocol):
 class FiniteUpdates(TrainerCallback):
     """Stops the run before a non-finite loss or gradient reaches the weights."""
 
-    def __init__(self, peers: Processes) -> None:
-        self._peers = peers
+    def __init__(self, processes: Processes) -> None:
+        self._processes = processes
         self._sums: dict[torch.device, Tensor] = {}
         self._update = 0
 
@@ -56,7 +56,9 @@ class FiniteUpdates(TrainerCallback):
 
     def _check(self) -> None:
         sums, self._sums = list(self._sums.values()), {}
-        if sums and self._peers.any(~torch.stack([part.to(self._peers.device) for part in sums]).isfinite().all()):
+        if sums and self._processes.any(
+            ~torch.stack([part.to(self._processes.device) for part in sums]).isfinite().all()
+        ):
             raise PapoError(
                 f"The loss or a gradient is not finite in update {self._update}, so the run has stopped with the "
                 "weights as they were. Resume from the last checkpoint with a lower learning_rate, and check the "
@@ -67,8 +69,8 @@ class FiniteUpdates(TrainerCallback):
 class Termination(TrainerCallback):
     """Turns SIGTERM on any process into a checkpoint, and then a stop, after the update in hand."""
 
-    def __init__(self, peers: Processes) -> None:
-        self._peers, self._signalled, self.stopped = peers, False, False
+    def __init__(self, processes: Processes) -> None:
+        self._processes, self._signalled, self.stopped = processes, False, False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -81,9 +83,9 @@ class Termination(TrainerCallback):
         self._signalled = True
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
-        if self._peers.any(self._signalled):
+        if self._processes.any(self._signalled) and state.global_step < state.max_steps:
             self.stopped = control.should_save = control.should_training_stop = True
-            control.should_evaluate = False
+            control.should_evaluate = False  # there may be no time for it, so resuming makes it up
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
         if self.stopped:  # the epoch has not really ended

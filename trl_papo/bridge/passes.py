@@ -18,7 +18,7 @@ class ManyPasses(RunTrainer, GRPOBridge):
 
     def compute_loss(self, model: nn.Module, inputs: MicroBatch, *args: object, **kwargs: object) -> Tensor:
         """Every pass but the last runs backward here, which frees it. `Trainer` does the last, and then steps."""
-        passes = iter([inputs]) if self._algorithm.coupled else inputs["cycle"].passes(inputs, self._peers)
+        passes = iter([inputs]) if self._algorithm.coupled else inputs["cycle"].passes(inputs, self._processes)
         part, done = next(passes), 0.0
         for following in passes:
             with self._only_accumulating(model):
@@ -29,11 +29,20 @@ class ManyPasses(RunTrainer, GRPOBridge):
         return super().compute_loss(model, part, *args, **kwargs) + done
 
     @contextmanager
+    def _syncing(self, is_last: bool) -> Iterator[None]:
+        """Only the last part of a micro-batch may count as the end of an update."""
+        ends_update = self.accelerator.sync_gradients
+        self.accelerator.sync_gradients = ends_update and is_last
+        try:
+            yield
+        finally:
+            self.accelerator.sync_gradients = ends_update
+
+    @contextmanager
     def _only_accumulating(self, model: nn.Module) -> Iterator[None]:
         """DeepSpeed would step within `backward`, and DDP would average the gradients after every pass."""
         with ExitStack() as stack:
-            stack.callback(setattr, self.accelerator, "sync_gradients", self.accelerator.sync_gradients)
-            self.accelerator.sync_gradients = False
+            stack.enter_context(self._syncing(False))
             if not self.is_deepspeed_enabled:
                 stack.enter_context(self.accelerator.no_sync(model))
             yield
@@ -47,10 +56,12 @@ class ManyPasses(RunTrainer, GRPOBridge):
             return self._trls_loss(current, entropy, inputs) * (places.shape[1] / cycle.per_update)
         # Some of TRL's losses normalise over their batch. That is one state of each rollout, however many share a pass.
         slots = places.shape[1]
-        losses = [
-            self._trls_loss(current[slot::slots], entropy[slot::slots], cycle.batch_at(places[:, [slot]]))
-            for slot in range(slots)
-        ]
+        losses = []
+        for slot in range(slots):
+            with self._syncing(slot == slots - 1):  # TRL steps its entropy coefficient whenever it finds this set
+                losses.append(
+                    self._trls_loss(current[slot::slots], entropy[slot::slots], cycle.batch_at(places[:, [slot]]))
+                )
         return torch.stack(losses).sum() / cycle.per_update
 
     def _own_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:

@@ -4,37 +4,29 @@ import math
 import shutil
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import cached_property
 from pathlib import Path
 
-from peft import PeftModel
 from safetensors.torch import save_file
 from torch import nn
-from transformers import Trainer
-from transformers.trainer_utils import rotate_checkpoints
+from transformers.trainer_utils import TrainOutput
 
+from trl_papo.bridge.own_folder import OwnFolder
 from trl_papo.bridge.writes import WRITE_ERRORS, HeldWrites
 from trl_papo.bridge.zero import zero_stage
 from trl_papo.errors import PapoError
 from trl_papo.replacing import replaced
-from trl_papo.runs.checkpoints import disk_needed, keep_only_weights, seal, size_of
+from trl_papo.runs.checkpoints import delete_oldest, disk_needed, keep_only_weights, seal, size_of
 from trl_papo.runs.folder import STATE_FILE, RunFolder
-from trl_papo.runs.origin import Origin
 from trl_papo.runs.storage import JsonObject
-from trl_papo.training.processes import Processes
 
 _STAGING = ".saving"
 
 
-class WholeCheckpoints(Trainer):
+class WholeCheckpoints(OwnFolder):
     """A checkpoint is written to a hidden folder, and renamed once every process is done."""
 
-    origin: Origin
-
-    @cached_property
-    def _peers(self) -> Processes:
-        return Processes(self.accelerator.process_index, self.accelerator.num_processes, self.accelerator.device)
+    def _settings(self) -> JsonObject:
+        return self.origin.with_arguments(self.args.to_dict(), self.args.world_size)
 
     def _resume_layout(self) -> JsonObject:
         """Settings that decide which data each update sees. A checkpoint continues only under the same."""
@@ -53,23 +45,13 @@ class WholeCheckpoints(Trainer):
         """Write this process's own tensors with `save(tensors, path)`. Returns more entries for the manifest."""
         return {}
 
-    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        is_adapter = isinstance(self.accelerator.unwrap_model(self.model, keep_torch_compile=False), PeftModel)
-        if self.args.should_save:
-            RunFolder(Path(output_dir or self.args.output_dir)).make_room_for_model(self.origin.models, is_adapter)
-        with ExitStack() as stack:
-            if is_adapter and zero_stage(self.accelerator) in (0, 1, 2):
-                # Every process would copy the frozen base to the host, only for PEFT to drop it.
-                stack.enter_context(replaced(self.accelerator, get_state_dict=lambda _: None))
-            super().save_model(output_dir, _internal_call)
-
     def _save_checkpoint(self, model: nn.Module, trial: object) -> None:
-        run, main = RunFolder(Path(self._get_output_dir(trial=trial))), self._peers.is_main
+        run, main = RunFolder(Path(self._get_output_dir(trial=trial))), self._processes.is_main
         final, best = run.checkpoint(self.state.global_step), self.state.best_model_checkpoint
         staged, writes = run.path / _STAGING / final.name, HeldWrites(final)
 
         def on_main(write: Callable[[], object]) -> None:
-            with self._peers.failing_together():
+            with self._processes.failing_together():
                 if main:
                     writes.leaf(write)()
                 writes.raise_any()
@@ -100,9 +82,18 @@ class WholeCheckpoints(Trainer):
         if self.args.push_to_hub:
             self._push_from_checkpoint(str(final))
         if main:
-            rotate_checkpoints(str(run.path), self.args.save_total_limit, self.state.best_model_checkpoint)
+            if (limit := self.args.save_total_limit or 0) > 0:
+                delete_oldest(run, limit, kept=(final, self.state.best_model_checkpoint))
             self._thin_out(run)
             self._check_room(run, final)
+
+    def _finalize_training(self, trial: object, *args: object, **kwargs: object) -> TrainOutput:
+        """At a limit of 1, `Trainer` deletes all but the best of the folders whose names begin like a checkpoint's."""
+        with replaced(self.args, save_total_limit=None):
+            result = super()._finalize_training(trial, *args, **kwargs)
+        if self.args.save_total_limit == 1 and (best := self.state.best_model_checkpoint) and self._processes.is_main:
+            delete_oldest(RunFolder(Path(self._get_output_dir(trial=trial))), 1, kept=[best])
+        return result
 
     def _thin_out(self, run: RunFolder) -> None:
         # DeepSpeed loads the best model from its own files. Without gathered weights, they are the only ones.
@@ -137,6 +128,7 @@ class WholeCheckpoints(Trainer):
     def _publish(self, staged: Path, final: Path, progress: JsonObject) -> None:
         self.state.save_to_json(str(staged / STATE_FILE))  # with the best checkpoint's final name
         settings = {"save_only_model": self.args.save_only_model, "learning_rate": self.args.learning_rate}
+        settings["settings"] = self._settings()
         seal(staged, {"layout": self._resume_layout(), "model": self.model.config.name_or_path, **settings, **progress})
         if final.exists():  # this run has saved the same update before
             final.rename(staged.with_name("replaced"))

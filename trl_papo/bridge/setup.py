@@ -16,13 +16,14 @@ from trl.models import prepare_deepspeed
 from trl.trainer.callbacks import SyncRefModelCallback
 
 from trl_papo.bridge.precision import adapter_unrounded, keep_updates_from_rounding_away, run_in_float32
-from trl_papo.bridge.zero import trained_copy, zero_stage
+from trl_papo.bridge.zero import zero_stage
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of, load_model
 from trl_papo.models.adapters import Model, base_of
-from trl_papo.models.adapting import adapted
-from trl_papo.models.policy import RoutedForward, has_dropout
-from trl_papo.models.targets import warn_of_idle_patterns
+from trl_papo.models.adapters.adapting import adapted
+from trl_papo.models.adapters.targets import warn_of_idle_patterns
+from trl_papo.models.scoring.policy import RoutedForward, has_dropout
+from trl_papo.models.twin import trained_copy
 from trl_papo.option import Settings
 from trl_papo.replacing import replaced
 from trl_papo.training.reference import StartingWeights

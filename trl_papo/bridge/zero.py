@@ -1,7 +1,7 @@
 """What DeepSpeed ZeRO needs done, or checked, around TRL and transformers."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 
 import torch
 from accelerate import Accelerator
@@ -46,14 +46,3 @@ def check_engine(engine: object, args: TrainingArguments) -> None:
             raise PapoError(
                 f'{ours}={wanted}, but DeepSpeed would use {used}. Set "{theirs}": "auto" in the DeepSpeed config.'
             )
-
-
-def trained_copy(model: nn.Module) -> dict[str, Tensor]:
-    """Whole, also where ZeRO-3 has split them."""
-    trained = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
-    with ExitStack() as stack:
-        if any(hasattr(weight, "ds_id") for weight in trained.values()):
-            import deepspeed
-
-            stack.enter_context(deepspeed.zero.GatheredParameters(list(trained.values())))
-        return {name: weight.detach().clone() for name, weight in trained.items()}

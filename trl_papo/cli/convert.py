@@ -7,7 +7,9 @@ from trl_papo.cli.parsing import parse_settings
 from trl_papo.disk import staged
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.options import LoadOptions
-from trl_papo.models.conversion import convert
+from trl_papo.handover.base import LICENCE, Base
+from trl_papo.handover.files import restore_files
+from trl_papo.models.checkpoints.conversion import convert
 from trl_papo.option import build, option
 from trl_papo.terminal import printable
 
@@ -39,7 +41,11 @@ def main(argv: list[str]) -> None:
             options.model_name_or_path, options.block_length, options.mask_token, options.model_revision, options.dtype
         )
         result.model.save_pretrained(folder)
-        result.tokenizer.save_pretrained(folder)
+        # Not the source's tokenizer files: from SmolLM2's, transformers 4 and 5 make different ids.
+        restore_files(folder, result.tokenizer, base=None)
+        source = Base.read(options.model_name_or_path, revision=options.model_revision)
+        for name, content in source.matching(*LICENCE).items():
+            (folder / name).write_bytes(content)
     kind = "a new token" if result.mask_is_new else "a special token that it had"
     print(printable(f"The mask is {result.tokenizer.mask_token} (id {result.tokenizer.mask_token_id}), {kind}."))
     if options.block_length > 1:

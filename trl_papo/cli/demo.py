@@ -6,11 +6,11 @@ from pathlib import Path
 
 from trl_papo.errors import PapoError
 from trl_papo.runs.folder import REPORT_FILE, RunFolder
-from trl_papo.terminal import printable
+from trl_papo.terminal import Parser, printable
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="trl-papo demo",
         description="Build a tiny model, teach it running totals from a careless teacher, and correct it with PAPO.\n"
         "It needs no GPU and no network.",

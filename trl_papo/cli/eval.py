@@ -13,10 +13,9 @@ from trl_papo.evaluation.recall import recall
 from trl_papo.evaluation.runner import Evaluation
 from trl_papo.evaluation.splits import task_for
 from trl_papo.grading.stats import Mean
-from trl_papo.models.hub import locate
+from trl_papo.handover.describing import memory_of
 from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RESULTS_FILE
-from trl_papo.runs.memory import RunMemory
 from trl_papo.runs.results import Result
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import aligned, printable
@@ -74,7 +73,8 @@ def _plan(flags: Settings) -> EvalPlan:
         if "lengths" in flags:
             raise PapoError("lengths and max_completion_length both set the canvas; keep one.")
         flags = flags | {"lengths": [flags["max_completion_length"]]}
-    recalled = recall(flags, RunMemory.of(locate(build(EvalOptions, flags).model_name_or_path)))
+    named = build(EvalOptions, flags)
+    recalled = recall(flags, memory_of(named.model_name_or_path, named.model_revision))
     settings = recalled.taken | flags
     task = task_for(build(TaskOptions, settings))
     return EvalPlan(build(EvalOptions, settings), build(DecodingConfig, settings), task, recalled)

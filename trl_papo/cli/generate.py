@@ -13,13 +13,13 @@ from trl_papo.evaluation.canvas import CanvasView
 from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.options import DeviceOptions
 from trl_papo.grading.replies import marked_answer
-from trl_papo.models.hub import locate
-from trl_papo.models.images import ImagePrompts
+from trl_papo.handover.describing import memory_of
 from trl_papo.models.prompts import prefilled_ids
+from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.option import build, option
-from trl_papo.runs.memory import HOW_FED, RunMemory
+from trl_papo.runs.memory import HOW_FED
 from trl_papo.sampling.sampler import check_prompt_length
-from trl_papo.tasks import TaskOptions
+from trl_papo.tasks import TASK_NAMES, TaskOptions
 from trl_papo.tasks.prompts import shaped
 from trl_papo.terminal import printable
 
@@ -54,9 +54,12 @@ def main(argv: list[str]) -> None:
         description="Answer one prompt. A terminal shows the canvas filling in, and a pipe gets plain text.",
         example='trl-papo generate --model_name_or_path GSAI-ML/LLaDA-8B-Instruct --prompt "What is 12 * 34?"',
     )
-    memory = RunMemory.of(locate(build(GenerateOptions, settings).model_name_or_path))
+    named = build(GenerateOptions, settings)
+    memory = memory_of(named.model_name_or_path, named.model_revision)
     if memory.settings.get("prompt_format") == "text":
         settings = {"as_chat": False} | settings
+    if memory.config.get("task") not in TASK_NAMES:  # a benchmark is decoded as it was published
+        settings = memory.canvas(settings) | settings
     settings = memory.pick("system_prompt", *HOW_FED) | settings
     options, config = build(GenerateOptions, settings), build(DecodingConfig, settings)
     prompt = shaped(_prompt(options), build(TaskOptions, settings), chat_by_default=True)

@@ -10,7 +10,7 @@ from trl_papo.cli.launch import leave_to_launcher
 from trl_papo.cli.quiet import quiet_libraries
 from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError
-from trl_papo.terminal import printable
+from trl_papo.terminal import Parser, printable
 
 # Each command is the module of that name in this folder, with a `main(argv)`.
 COMMANDS = {
@@ -22,14 +22,14 @@ COMMANDS = {
     "score": "grade saved completions, with no model",
     "lm_eval": "run lm-evaluation-harness on a model or an adapter",
     "generate": "answer one prompt and watch the canvas fill in",
-    "merge": "fold an adapter into a standalone checkpoint",
+    "merge": "write a trained model as one folder that others can load",
     "report": "write one self-contained page about one or more runs",
 }
 
 
 def _parser() -> argparse.ArgumentParser:
     listing = "\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="trl-papo",
         usage="trl-papo [-h] [--version] COMMAND ...",
         description=f"Reinforcement learning for diffusion language models.\n\ncommands:\n{listing}",

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import warnings
 from functools import partial
@@ -10,6 +11,7 @@ from tqdm import tqdm
 
 from trl_papo.terminal import printable
 
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _NOTICES = {
     "bitsandbytes.backends.cpu.ops": "Failed to load CPU gemm_4bit_forward",
     "kernels._internals.hf_hub": "Skipping publisher trust check",
@@ -37,6 +39,14 @@ class _Once(logging.Handler):
             _show_warning(message)
 
 
+class _PrintableRecord(logging.LogRecord):
+    """Libraries log the names of folders and columns as they are. Their own colours are dropped."""
+
+    def getMessage(self) -> str:
+        message = super().getMessage()
+        return printable(message if str(self.name).startswith("trl_papo") else _COLOUR.sub("", message))
+
+
 def _is_not(notice: str, record: logging.LogRecord) -> bool:
     return notice not in record.getMessage()
 
@@ -44,7 +54,10 @@ def _is_not(notice: str, record: logging.LogRecord) -> bool:
 def quiet_libraries() -> None:
     for name, notice in _NOTICES.items():
         logging.getLogger(name).addFilter(partial(_is_not, notice))
+    logging.setLogRecordFactory(_PrintableRecord)
     ours = logging.getLogger("trl_papo")
     ours.handlers = [*(handler for handler in ours.handlers if not isinstance(handler, _Once)), _Once()]
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", category=FutureWarning, module=r"(torch|transformers|trl|deepspeed|peft)\b")
+    # PEFT says this where target_parameters do the work. Targets that are really idle get a warning of ours.
+    warnings.filterwarnings("ignore", r"target_modules=.* were set but no module was matched")

@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 
 from trl_papo.report import write_report
-from trl_papo.terminal import printable
+from trl_papo.terminal import Parser, printable
 
 
 def main(argv: list[str]) -> None:
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="trl-papo report",
         description="Write one page that opens offline, with the runs' curves, scores and denoising trajectories.\n"
         "A run may be finished, still going or killed.",

@@ -19,9 +19,10 @@ from trl_papo.grading.stats import ENOUGH_ROWS, Change, Mean, interval, paired_c
 from trl_papo.runs.results import WRITTEN
 from trl_papo.tasks import TASK_NAMES, Grade, Row, Task, TaskOptions, get_task
 from trl_papo.tasks.calling import FROM_ROLLOUTS, Rewards
+from trl_papo.tasks.carrying import for_rewards, read_carried
 from trl_papo.tasks.own_prompts import OwnPrompts, text_or_messages
 from trl_papo.tasks.sources import local_records, tolerance
-from trl_papo.terminal import aligned, printable
+from trl_papo.terminal import Parser, aligned, one_line, printable
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +33,7 @@ _BATCH_ROWS = 1024  # within the graders' caches, so the rewards reuse each verd
 
 def _parser() -> argparse.ArgumentParser:
     helps = {option.name: option.metadata["help"] for option in fields(TaskOptions)}
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog="trl-papo score",
         description="Grade saved completions by a task, or score them with rewards.",
         epilog="example: trl-papo score completions.jsonl --task gsm8k",
@@ -83,7 +84,7 @@ def _read(task: Task, files: list[str]) -> list[Saved]:
     def saved(record: Record) -> Saved:
         rollout = {name: structured(record.values[name]) for name in FROM_ROLLOUTS if name in record.values}
         own = {name: value for name, value in record.values.items() if name not in WRITTEN}
-        return Saved(record.where, task.read_row(Record(own, record.where)), _completion(record), rollout)
+        return Saved(record.where, read_carried(task, Record(own, record.where)), _completion(record), rollout)
 
     records = [record for file in files for record in local_records(task.options, file)]
     rows = list(read_all(records, saved, tolerance(task.options, "test")).values())
@@ -111,7 +112,7 @@ def _score(task: Task, rewards: Rewards, saved: list[Saved]) -> Scores:
     for start in range(0, len(saved), _BATCH_ROWS):
         batch = saved[start : start + _BATCH_ROWS]
         grades += task.grade([each.row for each in batch], [each.completion for each in batch])
-        rows = [each.row | each.rollout | {"prompt": task.prompt(each.row)} for each in batch]
+        rows = [for_rewards(task, each.row, task.prompt(each.row)) | each.rollout for each in batch]
         texts = [reply_text(each.completion) for each in batch]  # training never sees a stop token
         for name, values in rewards.scores(rows, texts).items():
             scores[name] += values
@@ -140,7 +141,7 @@ def _changes(before: Scores, after: Scores) -> dict[str, Change]:
 
 def _table(task: Task, scores: Scores, means: dict[str, Mean]) -> str:
     count = len(scores.totals)
-    lines = [f"{task.name}: {count} completion{'s' * (count != 1)}", ""]
+    lines = [f"{one_line(task.name)}: {count} completion{'s' * (count != 1)}", ""]
     lines += ["protocol  accuracy  95% interval"] * bool(scores.grades)
     for protocol, grades in scores.grades.items():
         low, high = interval(grades)
@@ -152,6 +153,7 @@ def _table(task: Task, scores: Scores, means: dict[str, Mean]) -> str:
 
 
 def _change_table(changes: dict[str, Change]) -> str:
+    changes = {one_line(name): each for name, each in changes.items()}
     width = max(map(len, changes))
     lines = [f"{'':<{width}}  before   after  change  paired 95% interval"]
     for name, each in changes.items():

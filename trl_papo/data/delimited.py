@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 
 from trl_papo.data.faults import attempt
-from trl_papo.data.layout import Line, find_layout, is_padded, sample_rows, split_rows
+from trl_papo.data.layout import Layout, Line, find_layout, is_padded, sample_rows, split_rows
 from trl_papo.data.record import (
     MAX_ROW_CHARACTERS,
     Record,
@@ -37,12 +37,16 @@ def delimited_records(text: str, source: str, separator: str) -> list[Record | P
     try:
         layout = find_layout(text, separators)
         padded = is_padded(sample_rows(text, layout.separator)[layout.titles :])
-        rows = split_rows(text, source, layout.separator, padded)
-        for title in islice(rows, layout.titles):
-            logger.warning("%s, row %d: skipped as a title: %s", source, title.number, excerpt(" ".join(title.filled)))
-        outcomes = list(_records(rows, source, layout.separator))
+        return table_records(split_rows(text, source, layout.separator, padded), source, layout)
     finally:
         csv.field_size_limit(previous_limit)
+
+
+def table_records(rows: Iterator[Line], source: str, layout: Layout) -> list[Record | PapoError]:
+    """Pass over the titles, and name each row's cells by the header."""
+    for title in islice(rows, layout.titles):
+        logger.warning("%s, row %d: skipped as a title: %s", source, title.number, excerpt(" ".join(title.filled)))
+    outcomes = list(_records(rows, source, layout.separator))
     if records := [each for each in outcomes if isinstance(each, Record)]:
         _refuse_totals(records[-1])
         if layout.separator == ";":

@@ -27,24 +27,25 @@ def attempt(read: Callable[..., T], *arguments: object) -> T | PapoError:
 def readable(outcomes: Iterable[T | PapoError], tolerance: Tolerance, size: int = 0) -> Iterator[tuple[int, T]]:
     """The rows that were read, each with its place. `size` is the number of outcomes."""
     allowed = {"none": 0, "few": max(1, size / 100), "any": float("inf")}[tolerance]
-    faults: list[PapoError] = []
-    kept = 0
+    first: list[PapoError] = []  # only those that are shown are held
+    kept = faults = 0
     for index, outcome in enumerate(outcomes):
         if isinstance(outcome, PapoError):
-            faults.append(outcome)
+            faults += 1
+            first = [*first, outcome][:_SHOWN]
         else:
             kept += 1
             yield index, outcome
-        if kept and len(faults) > allowed:
+        if kept and faults > allowed:
             way_out = "To leave out such rows and count them, set --skip_unreadable_rows."
-            raise PapoError(f"{faults[0]} {way_out}") from faults[0].__cause__
-        if not kept and len(faults) == _HOPELESS:
+            raise PapoError(f"{first[0]} {way_out}") from first[0].__cause__
+        if not kept and faults == _HOPELESS:
             break
     if faults and not kept:
-        raise faults[0]
+        raise first[0]
     if faults:
-        shown = "".join(f"\n  {fault}" for fault in faults[:_SHOWN]) + "\n  ..." * (len(faults) > _SHOWN)
-        logger.warning("Left out %d of %d rows as unreadable:%s", len(faults), kept + len(faults), printable(shown))
+        shown = "".join(f"\n  {fault}" for fault in first) + "\n  ..." * (faults > _SHOWN)
+        logger.warning("Left out %d of %d rows as unreadable:%s", faults, kept + faults, printable(shown))
 
 
 def read_all(records: Sequence[Record], read: Callable[[Record], T], tolerance: Tolerance) -> dict[int, T]:

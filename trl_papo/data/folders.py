@@ -1,5 +1,6 @@
 """The files that a folder or a pattern stands for. `datasets` says which of a folder's files make which split."""
 
+import contextlib
 import glob
 import json
 import os
@@ -70,12 +71,23 @@ def _saved_files(folder: Path) -> list[str]:
 
 def _named_splits(folder: Path, config: str | None) -> dict[str, list[str]]:
     from datasets import load_dataset_builder  # slow, and may import torch
-    from datasets.data_files import DataFilesList, get_data_patterns
+    from datasets.data_files import get_data_patterns
 
     card = folder / "README.md"
     if card.is_file() and re.search(rb"^configs:", card.read_bytes(), re.MULTILINE):
         found = load_dataset_builder(str(folder), config).config.data_files
     else:
         base = glob.escape(str(folder.absolute()))
-        found = {split: DataFilesList.from_patterns(each, base) for split, each in get_data_patterns(base).items()}
+        found = {split: _matches(each, base) for split, each in get_data_patterns(base).items()}
     return {str(split): list(dict.fromkeys(files)) for split, files in found.items()}
+
+
+def _matches(patterns: list[str], base: str) -> list[str]:
+    """Resolve patterns as `DataFilesList` does, without the thread that it starts for each file."""
+    from datasets.data_files import resolve_pattern
+
+    files = []
+    for pattern in patterns:
+        with contextlib.suppress(FileNotFoundError):
+            files += resolve_pattern(pattern, base)
+    return files

@@ -1,21 +1,24 @@
 """Picks the format from a file's ending, and reads its rows. A row that cannot be read comes as its error."""
 
-from collections.abc import Collection, Iterable, Iterator
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 
-from trl_papo.data import packed
+from trl_papo.data import columnar, packed
+from trl_papo.data.budget import ROW, Budget, text_weight
 from trl_papo.data.delimited import delimited_records
-from trl_papo.data.faults import attempt
 from trl_papo.data.json_rows import json_records
 from trl_papo.data.lines import is_table, line_records
-from trl_papo.data.record import Record, checked_record, distinct_names
-from trl_papo.data.sheets import sheet_as_csv
+from trl_papo.data.packed import Content
+from trl_papo.data.record import Record
+from trl_papo.data.sheets import sheet_records
 from trl_papo.data.text import decoded, read_bytes
 from trl_papo.errors import PapoError
 
 # Excel's "Unicode Text" is tab-separated, and ends in .txt.
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-KNOWN = (".jsonl", ".ndjson", ".json", *_SEPARATORS, ".xlsx", ".parquet", ".arrow")
+_JSON = (".jsonl", ".ndjson", ".json")
+KNOWN = (*_JSON, *_SEPARATORS, ".xlsx", *columnar.SUFFIXES)
 
 
 def format_of(name: str) -> str:
@@ -27,40 +30,50 @@ def format_of(name: str) -> str:
 
 
 def file_records(
-    path: str, encoding: str | None, sheet: str | None, header: Collection[str] | None
-) -> Iterable[Record | PapoError]:
-    """`header` is the names by which a .txt file shows itself to be a table. With None, it always is one."""
+    paths: Sequence[str], encoding: str | None, sheet: str | None, header: Collection[str] | None
+) -> Iterator[Record | PapoError]:
+    """Give the rows of the files in turn. All are weighed first, so that a refusal comes before the work.
+
+    `header` is the names by which a .txt file shows itself to be a table. With None, it always is one.
+    """
+    budget = Budget(sum(map(os.path.getsize, filter(os.path.exists, paths))))
+    contents = [_content(path, budget) for path in paths]
+    columnar.charge_tables([each for each in contents if each.suffix in columnar.SUFFIXES], budget)
+    while contents:
+        content = contents.pop(0)  # so that its bytes are freed once it is read
+        folder = os.path.dirname(content.path)
+        for each in _records(content, budget, encoding, sheet, header):
+            if isinstance(each, Record):
+                yield Record(each.values, each.where, folder)
+            else:
+                budget.charge(ROW * (len(content.data) > content.stored), content.path)  # skipping takes time too
+                yield each
+
+
+def _content(path: str, budget: Budget) -> Content:
     if not format_of(path):
         read_bytes(path, 0)  # a missing file is the likelier mistake
         raise PapoError(f"{path} is not in a known format. Save it as one of {', '.join(KNOWN)}.")
-    data, name = packed.unpacked(read_bytes(path), path)
+    data, name = packed.unpacked(stored := read_bytes(path), path)
     if (suffix := Path(name).suffix.lower()) not in KNOWN:
         raise PapoError(f"{path} holds {name!r}, which is not in a known format: {', '.join(KNOWN)}.")
-    if suffix in (".parquet", ".arrow"):
-        return _arrow_records(data, path, suffix)
+    if len(data) > len(stored):
+        is_text = suffix in (*_JSON, *_SEPARATORS)
+        budget.charge(text_weight(data, suffix in _JSON) if is_text else len(data), path)
+    return Content(path, suffix, data, len(stored))
+
+
+def _records(
+    content: Content, budget: Budget, encoding: str | None, sheet: str | None, header: Collection[str] | None
+) -> Iterable[Record | PapoError]:
+    path, suffix = content.path, content.suffix
+    if suffix in columnar.SUFFIXES:
+        return columnar.columnar_records(content)
     if suffix == ".xlsx":
-        return delimited_records(sheet_as_csv(data, path, sheet), path, ",")
-    text = decoded(data, path, encoding)
+        return sheet_records(content, sheet, budget)
+    text = decoded(content.data, path, encoding)
     if suffix == ".txt" and header is not None and not is_table(text, header):
         return line_records(text, path)
     if suffix in _SEPARATORS:
         return delimited_records(text, path, _SEPARATORS[suffix])
     return json_records(text, path, by_lines=suffix != ".json")
-
-
-def _arrow_records(data: bytes, path: str, suffix: str) -> Iterator[Record | PapoError]:
-    import pyarrow
-    import pyarrow.parquet
-
-    try:
-        if suffix == ".parquet":
-            file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-            names, batches = file.schema_arrow.names, file.iter_batches(batch_size=256)
-        else:
-            table = (pyarrow.ipc.open_file if data.startswith(b"ARROW1") else pyarrow.ipc.open_stream)(data).read_all()
-            names, batches = table.column_names, table.to_batches(256)
-        distinct_names(names, path)
-        for number, row in enumerate((row for batch in batches for row in batch.to_pylist()), start=1):
-            yield attempt(checked_record, row, f"{path}, row {number}")
-    except (pyarrow.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise PapoError(f"{path} cannot be read as {suffix[1:].title()}: {error}") from None

@@ -30,36 +30,61 @@ def json_records(text: str, source: str, by_lines: bool) -> Iterator[Record | Pa
 
 
 def _documents(text: str, source: str) -> Iterator[tuple[int, object]]:
-    """Each top-level value or its error, with the line on which it starts."""
+    """Give each top-level value or its error, with the line on which it starts.
+
+    The decoder sees a window of whole lines, because its errors take time in proportion to all the text before them.
+    """
     decoder = json.JSONDecoder(object_pairs_hook=without_duplicates)
     line, start, end = 1, 0, 0
+    window, offset = "", 0
+    searched = [0, 0]  # the two furthest that broken values have run on; no line is run through a third time
     while (following := _skip_gap(text, end)) < len(text):
         line += text.count("\n", start, following)
         start = following
         is_list = text[start] == "[" and line == 1
+        if start >= offset + len(window):
+            window, offset = text[start : len(text) if is_list else _line_end(text, start)], start
         try:
-            value, end = _value(decoder, text, start, source if is_list else f"{source}, row {line}")
-        except PapoError as error:
+            while True:
+                try:
+                    value, end = decoder.raw_decode(window, start - offset)
+                    break
+                except json.JSONDecodeError as error:
+                    stop = offset + len(window)
+                    is_cut = error.pos == len(window) and stop < len(text)
+                    if not is_cut or (start < min(searched) and not _opens_a_block(text, start)):
+                        raise
+                    window, offset = text[start : _line_end(text, 2 * stop - start)], start
+            end += offset
+        except (ValueError, RecursionError) as error:
+            reached = offset + (error.pos if isinstance(error, json.JSONDecodeError) else len(window))
+            where = source if is_list else f"{source}, row {line}"
+            value = PapoError(f"{where}: {_cause(error, text, start, reached, line)}")
             # Where each row has a line of its own, the next one is known. Within a list or a pretty object, it is not.
-            value, end = error, text.find("\n", start) + 1 or len(text)
-            if is_list or text[start:end].rstrip().endswith(("{", "[")):
-                raise
+            if is_list or _opens_a_block(text, start):
+                raise value from None
+            window, end, searched = "", _line_end(text, start), sorted([*searched, reached])[1:]
         yield line, value
 
 
-def _value(decoder: json.JSONDecoder, text: str, start: int, where: str) -> tuple[object, int]:
-    try:
-        return decoder.raw_decode(text, start)
-    except json.JSONDecodeError as error:
-        place = f"line {error.lineno}, column {error.colno}, near {text[max(error.pos - 15, start) : error.pos + 15]!r}"
+def _cause(error: Exception, text: str, start: int, reached: int, line: int) -> str:
+    """Say why the value at `start`, which is on `line`, could be read no further than `reached`."""
+    if isinstance(error, json.JSONDecodeError):
+        line, column = line + text.count("\n", start, reached), reached - text.rfind("\n", 0, reached)
+        near = text[max(reached - 15, start) : reached + 15]
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
-        raise PapoError(f"{where}: not valid JSON at {place}: {cause}.") from None
-    except RecursionError:
-        raise PapoError(f"{where}: {TOO_DEEP}") from None
-    except PapoError as error:
-        raise PapoError(f"{where}: {error}") from None
-    except ValueError:
-        raise PapoError(f"{where}: a number has too many digits; put it in quotes.") from None
+        return f"not valid JSON at line {line}, column {column}, near {near!r}: {cause}."
+    if isinstance(error, RecursionError):
+        return TOO_DEEP
+    return str(error) if isinstance(error, PapoError) else "a number has too many digits; put it in quotes."
+
+
+def _line_end(text: str, position: int) -> int:
+    return text.find("\n", position) + 1 or len(text)
+
+
+def _opens_a_block(text: str, start: int) -> bool:
+    return text[start : _line_end(text, start)].rstrip().endswith(("{", "["))
 
 
 def _listed_rows(document: object, source: str, by_lines: bool) -> list[object] | None:

@@ -1,9 +1,8 @@
 """Splits delimited text into rows, and finds its separator and its header together, from the first rows."""
 
 import csv
-import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 
@@ -12,9 +11,9 @@ from trl_papo.data.record import (
 )
 from trl_papo.errors import PapoError
 
-_SAMPLE_ROWS = 50
+SAMPLE_ROWS = 50
 _SAMPLE_CHARACTERS = 1_000_000
-_MAX_TITLE_ROWS = 10
+MAX_TITLE_ROWS = 10
 _COLUMN_NAME = re.compile(r"(?=.*[^\W\d])[^;\t|?\n]{1,64}")
 
 
@@ -38,7 +37,8 @@ class Layout:
 
 def split_rows(text: str, source: str, separator: str, padded: bool = False, strict: bool = True) -> Iterator[Line]:
     """The rows that hold anything. Strict quoting stops a stray quote from swallowing the rows after it."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=padded, strict=strict)
+    lines = (line[0] for line in re.finditer(r".+\n?|\n", text))  # StringIO would copy it at four bytes a character
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=padded, strict=strict)
     number = 0
     try:
         for number, cells in enumerate(reader, start=1):
@@ -51,12 +51,18 @@ def split_rows(text: str, source: str, separator: str, padded: bool = False, str
 
 def sample_rows(text: str, separator: str) -> list[Line]:
     rows = split_rows(text[:_SAMPLE_CHARACTERS], "", separator, strict=False)
-    return list(islice(rows, _SAMPLE_ROWS))
+    return list(islice(rows, SAMPLE_ROWS))
 
 
 def find_layout(text: str, separators: str) -> Layout:
-    """The table of two or more columns that fits the most rows or, failing that, a single column."""
-    samples = {separator: sample_rows(text, separator) for separator in separators}
+    return best_layout({separator: sample_rows(text, separator) for separator in separators})
+
+
+def best_layout(samples: Mapping[str, list[Line]]) -> Layout:
+    """Choose the table of two or more columns that fits the most rows or, failing that, a single column.
+
+    `samples` has the first rows, as each separator splits them.
+    """
     tables = [layout for separator, rows in samples.items() for layout in _tables(rows, separator)]
     # Under a wrong separator a quoted cell falls into lines, which could outnumber the real rows.
     tables = [table for table in tables if table.titles + table.fit == len(samples[table.separator])] or tables
@@ -69,7 +75,7 @@ def find_layout(text: str, separators: str) -> Layout:
 
 def _tables(rows: list[Line], separator: str) -> Iterator[Layout]:
     """Each reading of `rows` as title rows, then a header of two or more cells, then data."""
-    for titles, header in enumerate(rows[: _MAX_TITLE_ROWS + 1]):
+    for titles, header in enumerate(rows[: MAX_TITLE_ROWS + 1]):
         named = max(index for index, cell in enumerate(header.cells, start=1) if cell.strip())
         if named < 2:
             continue

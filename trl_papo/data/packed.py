@@ -7,6 +7,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from dataclasses import dataclass
 from typing import IO
 
 from trl_papo.errors import PapoError
@@ -15,6 +16,16 @@ SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zstd", ".zip")
 FREE_BYTES, MAX_RATIO = 256 << 20, 100  # past the first, a file may grow by the second at most
 
 _CHUNK = 1 << 24
+
+
+@dataclass(frozen=True)
+class Content:
+    """A file's bytes, with any outer compression undone."""
+
+    path: str
+    suffix: str  # the ending that names its format
+    data: bytes
+    stored: int  # its bytes on disk
 
 
 def check_growth(packed: int, unpacked: int, source: str) -> None:

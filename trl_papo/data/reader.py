@@ -27,13 +27,11 @@ def read_rows(
     `columns` maps the data's column names to ours. `config` and `split` choose within a folder, and `config` a sheet.
     With `header`, a .txt file that starts with none of those names is one prompt a line.
     """
-    name = os.path.expanduser(path)
-    outcomes = (
-        Record(each.values, each.where, os.path.dirname(file)) if isinstance(each, Record) else each
-        for file in files_of(name, config, split)
-        for each in file_records(file, encoding, config, header)
-    )
-    records = [record for _, record in readable(outcomes, "any" if skip_unreadable else "none")]
+    outcomes = file_records(files_of(os.path.expanduser(path), config, split), encoding, config, header)
+    try:
+        records = [record for _, record in readable(outcomes, "any" if skip_unreadable else "none")]
+    except MemoryError:
+        raise PapoError(f"{path} does not fit in the memory that this process may use; read a part of it.") from None
     if not records:
         raise PapoError(f"{path} has no rows of data.")
     return rename_columns(records, columns, str(path)) if columns else records

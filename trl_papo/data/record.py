@@ -14,6 +14,7 @@ Row = dict[str, Any]  # values by column name
 
 MAX_ROW_CHARACTERS = 10_000_000
 MAX_NESTING = 64
+_MAX_LITERAL_MARKS = 500_000  # Python's parser takes about a kilobyte for each value of a cell
 
 TOO_LONG = f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters."
 TOO_DEEP = f"values are nested deeper than the limit of {MAX_NESTING} levels."
@@ -61,13 +62,19 @@ def structured(value: object) -> object:
     """The list or mapping that a cell spells in JSON or in Python, or else the cell as it is."""
     if isinstance(value, str) and value.lstrip().startswith(("[", "{")):
         # pandas writes a NumPy array of mappings with line breaks in place of commas.
-        for read, text in ((json.loads, value), (ast.literal_eval, value.strip().replace("}\n {", "}, {"))):
+        for read, text in ((json.loads, value), (_literal, value.strip().replace("}\n {", "}, {"))):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     return read(text)
             except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
                 continue
     return value
+
+
+def _literal(text: str) -> object:
+    if sum(map(text.count, ",:[({'\"")) > _MAX_LITERAL_MARKS:
+        raise ValueError("too many values")
+    return ast.literal_eval(text)
 
 
 def excerpt(value: object) -> str:

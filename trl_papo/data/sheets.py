@@ -1,62 +1,114 @@
 """An Excel sheet, read as the CSV file that it would be saved as."""
 
-import csv
 import datetime
 import io
 import logging
 import re
+import sys
 import warnings
 import zipfile
 from collections import defaultdict
+from collections.abc import Iterator
 from decimal import Decimal
+from itertools import chain
 from typing import TYPE_CHECKING
 
-from trl_papo.data.packed import check_growth
+from trl_papo.data.budget import ROW, VALUE, Budget
+from trl_papo.data.delimited import table_records
+from trl_papo.data.layout import MAX_TITLE_ROWS, SAMPLE_ROWS, Line, best_layout
+from trl_papo.data.packed import Content, check_growth
+from trl_papo.data.record import Record, Row
 from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.terminal import printable
 
 if TYPE_CHECKING:
+    from xml.etree.ElementTree import Element
+
     from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 logger = logging.getLogger(__name__)
 
 _MOMENTS = (datetime.date, datetime.time, datetime.timedelta)
-Grid = list[list["ReadOnlyCell"]]
+# XML is slow to parse. Spreadsheet programs write up to about two tags a stored byte; those past four weigh far more.
+_TAGS_PER_BYTE, _EXCESS_TAG = 4, 1000
+_UNCOMPUTED = "f"  # the type of a cell whose formula has no stored result
+
+Grid = list[list["ReadOnlyCell"]]  # only the cells that hold something, so that a far one costs what a near one does
 
 
-def sheet_as_csv(data: bytes, source: str, sheet: str | None) -> str:
-    """Row for row, so that messages count rows as Excel does. With no `sheet`, the first that holds a table."""
+def sheet_records(content: Content, sheet: str | None, budget: Budget) -> list[Record | PapoError]:
+    """Read a sheet, with its rows counted as Excel does. With no `sheet`, it is the first that holds a table."""
+    source = content.path
     try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        check_growth(len(data), size, source)
-        name, grid = _chosen_sheet(data, source, sheet)
-        _refuse_uncomputed(grid, _grids(data, computed=False)[name], source)
-    except PapoError:
+        budget.charge(_markup_weight(content), source)
+        grid = _chosen_sheet(content.data, source, sheet)
+        _refuse_uncomputed(grid, source)
+        _refuse_stray_dates(grid, source)
+        lines = _lines(grid, source, budget)
+    except (PapoError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise PapoError(f"{source} cannot be read as an Excel workbook ({error}); save it again as .xlsx.") from None
-    _refuse_stray_dates(grid, source)
-    width = max((cell.column for row in grid for cell in row if cell.value is not None), default=0)
-    text = io.StringIO()
-    writer = csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n")
-    writer.writerows([*map(_text, row[:width]), *[""] * (width - len(row))] for row in grid)
-    return "sep=,\n" + text.getvalue().replace("\r\n", "\n")
+    return table_records(iter(lines), source, best_layout({",": lines[:SAMPLE_ROWS]}))
 
 
-def _grids(data: bytes, computed: bool) -> dict[str, Grid]:
+def _markup_weight(content: Content) -> int:
+    archive = zipfile.ZipFile(io.BytesIO(content.data))
+    size = sum(member.file_size for member in archive.infolist())
+    check_growth(content.stored, size, content.path)
+    tags = sum(archive.read(member).count(b"<") for member in archive.infolist())
+    return size + _EXCESS_TAG * max(0, tags - _TAGS_PER_BYTE * content.stored)
+
+
+def _lines(grid: Grid, source: str, budget: Budget) -> list[Line]:
+    """Give the rows that hold any text. Each is as wide as a header could be, or as its own last text if further."""
+    rows = []
+    for row in grid:
+        texts = {}
+        for cell in row:
+            texts[cell.column] = text = _text(cell)
+            budget.charge(sys.getsizeof(text), source)  # a shared string counts in every cell that shows it
+        if last := max((column for column, text in texts.items() if text.strip()), default=0):
+            rows.append((row[0].row, last, texts))
+    width = max((last for _, last, _ in rows[: MAX_TITLE_ROWS + 1]), default=0)
+    number, furthest, _ = max(rows, key=lambda row: row[1], default=(0, 0, {}))
+    advice = f"Row {number} has a cell in column {furthest:,}; delete stray cells, or save the sheet as CSV."
+    budget.charge(sum(ROW + VALUE * max(width, last) for _, last, _ in rows), source, advice)
+    return [Line(n, [texts.get(column + 1, "") for column in range(max(width, last))]) for n, last, texts in rows]
+
+
+def _grids(data: bytes) -> dict[str, Grid]:
     import openpyxl
 
     with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
-        grids = {}
-        for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-            sheet.reset_dimensions()  # some programs state a wrong size, which would cut the sheet short
-            grids[sheet.title] = [list(row) for row in sheet.iter_rows()]
-    return grids
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, keep_links=False)
+        sheets = sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible")
+        return {sheet.title: list(filter(None, _stored_rows(sheet))) for sheet in sheets}
 
 
-def _chosen_sheet(data: bytes, source: str, wanted: str | None) -> tuple[str, Grid]:
-    grids = _grids(data, computed=True)
+def _stored_rows(sheet: "ReadOnlyWorksheet") -> Iterator[list["ReadOnlyCell"]]:
+    """Use openpyxl's parser itself, because its public methods make up every cell between those that are stored."""
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: "Element") -> Row:
+            cell = super().parse_cell(element)
+            # A script that writes a formula stores no result. One whose result is empty text has the type "str".
+            if cell["value"] is None and cell["data_type"] != "str" and element.find(FORMULA_TAG) is not None:
+                cell["data_type"] = _UNCOMPUTED
+            return cell
+
+    book = sheet.parent
+    with sheet._get_source() as xml:
+        parser = Parser(xml, sheet._shared_strings, True, book.epoch, book._date_formats, book._timedelta_formats)
+        for _, cells in parser.parse():
+            yield [ReadOnlyCell(sheet, **c) for c in cells if c["value"] is not None or c["data_type"] == _UNCOMPUTED]
+
+
+def _chosen_sheet(data: bytes, source: str, wanted: str | None) -> Grid:
+    grids = _grids(data)
     if wanted is not None and wanted not in grids:
         raise PapoError(f"{source} has no sheet {wanted!r}, which dataset_config names.{did_you_mean(wanted, grids)}")
     widths = {
@@ -67,26 +119,23 @@ def _chosen_sheet(data: bytes, source: str, wanted: str | None) -> tuple[str, Gr
     if wanted is None and len(filled) > 1:
         others = printable(", ".join(filled[1:]))
         logger.warning("%s: reading the sheet %r, and not %s. Choose with --dataset_config.", source, filled[0], others)
-    return (name := wanted or filled[0]), grids[name]
+    return grids[wanted or filled[0]]
 
 
-def _refuse_uncomputed(values: Grid, formulas: Grid, source: str) -> None:
-    """A script that writes a formula stores no result. One whose result is empty text has the type "str"."""
-    for number, (computed, written) in enumerate(zip(values, formulas, strict=True), start=1):
-        for place, cell in enumerate(written):
-            if cell.data_type == "f" and (own := computed[place]).value is None and own.data_type != "str":
-                raise PapoError(
-                    f"{source}, row {number}: the formula in {cell.coordinate} has no stored result. Open the file in "
-                    "a spreadsheet program, and save it."
-                )
+def _refuse_uncomputed(grid: Grid, source: str) -> None:
+    for cell in chain.from_iterable(grid):
+        if cell.data_type == _UNCOMPUTED:
+            raise PapoError(
+                f"{source}, row {cell.row}: the formula in {cell.coordinate} has no stored result. Open the file in a "
+                "spreadsheet program, and save it."
+            )
 
 
 def _refuse_stray_dates(grid: Grid, source: str) -> None:
     """Excel turns 3/4 into the fourth of March. Below its title and header, a true column of dates has nothing else."""
     columns = defaultdict(list)
     for row in grid:
-        filled = [cell for cell in row if cell.value is not None]
-        for cell in filled if len(filled) > 1 else ():
+        for cell in row if len(row) > 1 else ():
             columns[cell.column].append(cell)
     for _, *cells in columns.values():
         dates = [cell for cell in cells if isinstance(cell.value, _MOMENTS)]
@@ -107,4 +156,4 @@ def _text(cell: "ReadOnlyCell") -> str:
         return digits.zfill(len(cell.number_format)) if re.fullmatch("0+", cell.number_format or "") else digits
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return "" if value is None else str(value).replace("_x000D_", "")
+    return str(value).replace("_x000D_", "").replace("\r\n", "\n")

@@ -59,7 +59,8 @@ def decoded(data: bytes, path: str | Path, encoding: str | None, advice: str = _
     except (LookupError, ValueError):
         raise PapoError(f"dataset_encoding={encoding!r} is not a text encoding; try utf-8 or cp1252.") from None
     text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS tools end a file with Ctrl-Z
-    return re.sub(r"\r\r\n|\r\n|\r", "\n", text)  # Python's csv writer doubles the CR on Windows
+    # Python's csv writer doubles the CR on Windows. `re.sub` would hold every line as a string of its own.
+    return text.replace("\r\r\n", "\r\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_bytes(path: str | Path, size: int = -1) -> bytes:

@@ -7,7 +7,7 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from trl_papo.models.llada import LLaDAConfig, LLaDAModelLM
+from trl_papo.models.families.llada import LLaDAConfig, LLaDAModelLM
 
 _SPECIAL = ("<|unknown|>", "<|endoftext|>", "<|mdm_mask|>")
 

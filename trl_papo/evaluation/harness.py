@@ -1,6 +1,7 @@
 """Our models as lm-evaluation-harness's model `trl_papo`. Importing this module registers it."""
 
 import os
+import warnings
 from collections import defaultdict
 from dataclasses import fields, replace
 
@@ -17,15 +18,21 @@ from trl_papo.evaluation.decoding import DecodingConfig, decode
 from trl_papo.evaluation.likelihood import log_likelihood
 from trl_papo.evaluation.options import DeviceOptions
 from trl_papo.grading.replies import marked_answer
+from trl_papo.handover.describing import memory_of
 from trl_papo.models.prompts import known_to_model
 from trl_papo.option import Settings, build
+from trl_papo.runs.memory import HOW_FED
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.sampler import check_prompt_length, inference
 
 
 @register_model("trl_papo")
 class DiffusionLM(TemplateLM):
-    """`settings` are those of `trl-papo generate` for loading and decoding."""
+    """A model, an adapter or a run, as the harness scores it.
+
+    `settings` are those of `trl-papo generate` for loading and decoding, and `chat_template_kwargs`. As in `eval` on
+    another task than the run's, the model is fed as it was in training, and the wording and the canvas are the task's.
+    """
 
     def __init__(
         self,
@@ -38,6 +45,7 @@ class DiffusionLM(TemplateLM):
     ) -> None:
         super().__init__()
         known = [item.name for cls in (DeviceOptions, DecodingConfig) for item in fields(cls)]
+        known.append("chat_template_kwargs")
         for name in settings.keys() - known:
             raise PapoError(f"model_args has {name!r}.{did_you_mean(name, [*known, 'pretrained', 'mc_samples'])}")
         for name, value in {"batch_size": batch_size, "mc_samples": mc_samples}.items():
@@ -47,6 +55,11 @@ class DiffusionLM(TemplateLM):
             raise PapoError("lm_eval runs our models in one process; give each GPU some of the tasks.")
         if not (path := pretrained or settings.get("model_name_or_path")):
             raise PapoError("Name the model, as in --model_args pretrained=runs/gsm8k.")
+        memory = memory_of(str(path), build(DeviceOptions, settings, model_name_or_path=str(path)).model_revision)
+        settings = memory.pick(*HOW_FED) | settings
+        if not isinstance(template_kwargs := settings.get("chat_template_kwargs") or {}, dict):
+            raise PapoError(f"chat_template_kwargs={template_kwargs!r} must be a mapping; give model_args as JSON.")
+        self.template_kwargs, self.had_system_prompt = template_kwargs, bool(memory.pick("system_prompt"))
         options = build(DeviceOptions, settings, model_name_or_path=str(path))
         self.decoding, self.fixed_canvas = build(DecodingConfig, settings), "max_completion_length" in settings
         self.samples, self.batch_size = int(mc_samples), int(batch_size)
@@ -69,10 +82,15 @@ class DiffusionLM(TemplateLM):
         return self.tokenizer.name_or_path.replace("/", "__")
 
     def apply_chat_template(self, chat_history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
-        continued = not add_generation_prompt
-        return self.tokenizer.apply_chat_template(
-            chat_history, tokenize=False, add_generation_prompt=not continued, continue_final_message=continued
-        )
+        if self.had_system_prompt and chat_history[0]["role"] != "system":
+            self.had_system_prompt = False  # once is enough
+            warnings.warn(
+                "The model was trained with a system_prompt, and a benchmark keeps its own wording. To put one before "
+                "each problem, set --system_instruction.",
+                stacklevel=1,
+            )
+        ending = {"add_generation_prompt": add_generation_prompt, "continue_final_message": not add_generation_prompt}
+        return self.tokenizer.apply_chat_template(chat_history, **self.template_kwargs | ending | {"tokenize": False})
 
     def tok_encode(self, string: str, add_special_tokens: bool | None = None, **_: object) -> list[int]:
         if add_special_tokens is None:  # a chat template writes its own first token

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from trl_papo.models.frame import Frame
-from trl_papo.models.policy import Policy
+from trl_papo.models.layers.frame import Frame
+from trl_papo.models.scoring.policy import Policy
 
 
 def span_masks(spans: Tensor, samples: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:

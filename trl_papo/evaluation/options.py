@@ -1,6 +1,7 @@
 """The settings that name a model, and those of an evaluation."""
 
 import os
+import warnings
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any
@@ -10,9 +11,9 @@ from transformers import BitsAndBytesConfig
 
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
-from trl_papo.models.hub import locate
-from trl_papo.models.images import ImageOptions
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.hub import locate
+from trl_papo.models.checkpoints.loading import Checkpoint
+from trl_papo.models.vision.images import ImageOptions
 from trl_papo.option import option
 from trl_papo.runs.folder import RunFolder
 from trl_papo.training.devices import has_accelerator, refuse_idle_gpu
@@ -27,7 +28,11 @@ class LoadOptions:
     dtype: str = option("auto", "auto is the checkpoint's own.", ("auto", "bfloat16", "float16", "float32"))
 
     def open(self) -> Checkpoint:
-        RunFolder.open(locate(self.model_name_or_path)).check_one_model()
+        """Open the model. A run that has not finished stands for its last checkpoint."""
+        (run := RunFolder.open(locate(self.model_name_or_path))).check_one_model()
+        if not run.has_model and (last := run.later_checkpoint):
+            warnings.warn(f"The run in {run.path} has no final model yet, so {last.name} is used.", stacklevel=2)
+            return Checkpoint.open(last)
         return Checkpoint.open(self.model_name_or_path, revision=self.model_revision)
 
     def dtype_of(self, checkpoint: Checkpoint) -> str:

@@ -11,10 +11,11 @@ from trl_papo.evaluation.recall import Recalled
 from trl_papo.evaluation.rewards import named_rewards
 from trl_papo.evaluation.scoring import Scoring
 from trl_papo.evaluation.splits import Examples, Splits
-from trl_papo.models.hub import locate
-from trl_papo.models.images import ImagePrompts
+from trl_papo.models.checkpoints.hub import locate
 from trl_papo.models.prompts import prefilled_ids, say_if_plain
+from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.option import Settings
+from trl_papo.sampling.editing import most_post_steps
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Row, Task
 from trl_papo.tasks.calling import check_columns
@@ -36,7 +37,7 @@ class EvalPlan:
         self.options, self.decoding, self.task, self.recalled = options, decoding, task, recalled
         self.candidates = find_candidates(options)
         self.start = [starting_model(recalled.memory)] if options.with_start else []
-        self.checkpoint = self.candidates[0].checkpoint  # a run's checkpoints differ only in their weights
+        self.checkpoint = self.candidates[-1].checkpoint  # they differ only in weights, and training keeps the last
         self.configs = {length: replace(decoding, max_completion_length=length) for length in options.lengths}
         self.tokenizer = self.checkpoint.tokenizer()
         self.special = self.checkpoint.special_tokens(self.tokenizer, decoding.mask_token_id)
@@ -65,7 +66,9 @@ class EvalPlan:
         lengths = {}
         for length, config in reversed(self.configs.items()):
             plan = config.sampling(self.checkpoint.family)
-            fixed = config.decoder != "wino" and config.confidence_threshold is None
+            fixed = (
+                config.decoder != "wino" and config.confidence_threshold is None and config.editing_threshold is None
+            )
             lengths[str(length)] = {"block_length": plan.block_length, "steps": plan.diffusion_steps if fixed else None}
         return {name: value for name, value in settings.items() if name not in _UNRECORDED} | {
             "model_name_or_path": locate(self.options.model_name_or_path),
@@ -103,7 +106,8 @@ class EvalPlan:
             lines.append(f"{examples.split}: {len(examples.rows):,} rows for {models} model{'s' * (models > 1)}")
             for length, schedule in self.settings["lengths"].items():
                 completions += models * len(examples.rows)
-                passes += models * math.ceil(len(examples.rows) / size) * (schedule["steps"] or int(length))
+                edits = most_post_steps(self.configs[int(length)].sampling(self.checkpoint.family))
+                passes += models * math.ceil(len(examples.rows) / size) * (schedule["steps"] or int(length) + edits)
         lines.append(
             f"Ahead, less what is saved: {completions:,} completions at length {', '.join(self.settings['lengths'])}; "
             f"up to {passes:,} forward passes on each process."

@@ -18,7 +18,6 @@ _DATA: tuple[str, ...] = (
     "validation_size",
 )
 _DATA += ("dataset_columns", "dataset_encoding", "skip_unreadable_rows")
-_CANVAS = ("block_length", "sub_block_length", "diffusion_steps")
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,9 @@ def recall(flags: Settings, memory: RunMemory) -> Recalled:
     task, named = memory.config.get("task"), flags.get("task")
     if folder := memory.settings.get("working_directory"):
         search_also(folder)
-    if memory.config and ("task" not in flags or (named and anchored(named, os.getcwd())) == task):
+    if memory.has_travelled:
+        taken |= _travelled_wording(flags, memory)
+    elif memory.config and ("task" not in flags or (named and anchored(named, os.getcwd())) == task):
         taken |= memory.pick("task", "code_executor", *_WORDING)
         if task is None and "reward_funcs" not in flags:
             taken |= memory.pick("reward_funcs", "reward_weights")
@@ -49,24 +50,25 @@ def recall(flags: Settings, memory: RunMemory) -> Recalled:
             )
             if "dataset_name" not in flags and named not in TASK_NAMES:  # naming a benchmark asks for its test set
                 taken |= memory.pick(*_DATA)
-    if (taken | flags).get("task") not in TASK_NAMES:
-        taken |= _canvas(flags, memory)
+    if (taken | flags).get("task") not in TASK_NAMES and (canvas := memory.canvas(flags)):
+        taken |= {"lengths": [canvas.pop("max_completion_length")]} | canvas
     recalled = Recalled({name: value for name, value in taken.items() if name not in flags}, memory, trained_on)
     _check_complete(recalled.taken | flags, memory)
     return recalled
 
 
-def _canvas(flags: Settings, memory: RunMemory) -> Settings:
-    """The run's blocks and steps belong to its length."""
-    if "lengths" in flags or not (length := memory.pick("max_completion_length").get("max_completion_length")):
+def _travelled_wording(flags: Settings, memory: RunMemory) -> Settings:
+    """A user's own task is known by its name without its folder, and is run only if the flags name it."""
+    task, named = memory.config.get("task"), flags.get("task")
+    if "task" in flags and (named and os.path.basename(named)) != task:
         return {}
-    paced = flags.get("decoder") == "wino" or flags.get("confidence_threshold") or "block_length" in flags
-    return {"lengths": [length], **({} if paced else memory.pick(*_CANVAS))}
+    return memory.pick(*_WORDING) | ({"task": task} if task in TASK_NAMES else {})
 
 
 def _check_complete(settings: Settings, memory: RunMemory) -> None:
     if settings.get("task") or (settings.get("reward_funcs") and settings.get("dataset_name")):
         return
     reason = "The run's records do not say what to score it on" if memory.settings else "Nothing says what to score"
+    reason = "A run's data and code do not travel with its model" if memory.has_travelled else reason
     missing = " and ".join(name for name in ("dataset_name", "reward_funcs") if not settings.get(name))
     raise PapoError(f"{reason}: task is not set. Choose one of {', '.join(TASK_NAMES)}, or set {missing}.")

@@ -25,7 +25,7 @@ class RewardModel:
     def __init__(self, name: str) -> None:
         from transformers import AutoTokenizer
 
-        from trl_papo.models.hub import reading
+        from trl_papo.models.checkpoints.hub import reading
 
         self.name, self.__name__ = name, name.rstrip("/").split("/")[-1]
         with reading(name, "reward model's tokenizer"):

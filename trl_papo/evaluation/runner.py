@@ -19,13 +19,14 @@ from accelerate.utils import broadcast_object_list, gather_object
 from tqdm import tqdm
 
 from trl_papo.errors import PapoError
-from trl_papo.evaluation.candidates import Candidate, weight_digests
+from trl_papo.evaluation.candidates import Candidate, unless_deleted
 from trl_papo.evaluation.decoding import decode
 from trl_papo.evaluation.plan import EvalPlan
 from trl_papo.evaluation.scoring import merit
 from trl_papo.evaluation.splits import Examples
+from trl_papo.evaluation.weight_digests import WeightDigests
 from trl_papo.models.adapters import Model
-from trl_papo.runs.results import Result, Store, table_order
+from trl_papo.runs.results import WEIGHTS_OF, Digest, Result, Store, table_order
 from trl_papo.sampling.cache_gap import BATCHES_IN_EVAL, CacheWatch
 from trl_papo.tasks import Row
 from trl_papo.terminal import printable
@@ -36,6 +37,10 @@ _GRADING_TIME = timedelta(hours=6)  # the other processes wait while the main on
 # These change no completion, or else a digest shows it.
 _FREE_SETTINGS = {"lengths", "dataset_name", "validation_dataset_name", "unsafe_no_sandbox", "code_executor"}
 _FREE_SETTINGS |= {"task", "reward_funcs", "reward_weights", "as_chat", "skip_unreadable_rows"}
+
+
+class _Deleted(Exception):
+    """The folder of the candidate in `args` is gone."""
 
 
 class Evaluation:
@@ -54,16 +59,34 @@ class Evaluation:
             is_exact = self.settings["dtype"] == "float32" and not plan.decoding.is_random
             free = _FREE_SETTINGS | {"per_device_eval_batch_size"} if is_exact else _FREE_SETTINGS
             self._on_main(lambda: self.store.begin(self.settings, free, self._digests()))
-            results: list[Result] = []
-            chosen = dict.fromkeys(plan.configs, plan.candidates[0].name)
-            if plan.validation is not None:
-                results = [self._score(each, plan.validation, n) for each in plan.candidates for n in plan.configs]
-                chosen = {result["length"]: result["model"] for result in sorted(results, key=merit)}
-            if plan.test is not None:
-                for each in reversed(plan.candidates):  # the last is still in memory
-                    results += [self._score(each, plan.test, n) for n in plan.configs if chosen[n] == each.name]
-            results += [self._score(each, plan.splits[-1], n) for each in plan.start for n in plan.configs]
-        return sorted(results, key=table_order)
+            candidates = plan.candidates
+            while True:
+                # Each process has listed the checkpoints itself, while training may have been adding to them.
+                listed = gather_object([[each.name for each in candidates]])
+                candidates = [each for each in candidates if all(each.name in names for names in listed)]
+                if not candidates:
+                    raise PapoError(f"The models in {self.options.model_name_or_path} have been deleted meanwhile.")
+                try:
+                    return sorted(self._results(candidates), key=table_order)
+                except _Deleted as deleted:
+                    (gone,) = deleted.args
+                    if gone not in candidates:
+                        raise PapoError(
+                            f"The starting model, {gone.checkpoint.sources[0]}, has been deleted."
+                        ) from None
+                    warnings.warn(f"{gone.name} has been deleted meanwhile, and is left out.", stacklevel=1)
+                    candidates.remove(gone)
+
+    def _results(self, candidates: list[Candidate]) -> list[Result]:
+        plan, results = self.plan, []
+        chosen = dict.fromkeys(plan.configs, candidates[0].name)
+        if plan.validation is not None:
+            results = [self._score(each, plan.validation, n) for each in candidates for n in plan.configs]
+            chosen = {result["length"]: result["model"] for result in sorted(results, key=merit)}
+        if plan.test is not None:
+            for each in reversed(candidates):  # the last is still in memory
+                results += [self._score(each, plan.test, n) for n in plan.configs if chosen[n] == each.name]
+        return results + [self._score(each, plan.splits[-1], n) for each in plan.start for n in plan.configs]
 
     def _keep_stored_dtype(self) -> None:
         """Where a config names no dtype, stored results may have been made in float32. They go on as they began."""
@@ -76,11 +99,13 @@ class Evaluation:
             )
             self.options, self.settings["dtype"] = replace(self.options, dtype="float32"), "float32"
 
-    def _digests(self) -> dict[str, str]:
+    def _digests(self) -> dict[str, Digest]:
         digests = {f"{each.split} data or prompts": each.digest() for each in reversed(self.plan.splits)}
-        models = self.plan.candidates + self.plan.start
-        weights = zip(models, weight_digests(models), strict=True)
-        return digests | {f"weights of {each.name}": digest for each, digest in weights}
+        weights = WeightDigests()
+        for each in self.plan.candidates + self.plan.start:
+            with unless_deleted(each.checkpoint.sources[0]):
+                digests[WEIGHTS_OF + each.name] = weights.of(each.checkpoint)
+        return digests
 
     def _on_main(self, work: Callable[[], T]) -> T:
         return broadcast_object_list([work() if self.state.is_main_process else None])[0]
@@ -139,5 +164,8 @@ class Evaluation:
             self._loaded = None
             gc.collect()  # an adapter's model refers to itself, and two models may not fit
         if self._loaded is None:
-            self._loaded = candidate, self.options.load(candidate.checkpoint, self.state.device)
+            with unless_deleted(candidate.checkpoint.sources[0]):
+                self._loaded = candidate, self.options.load(candidate.checkpoint, self.state.device)
+        if any(gather_object([self._loaded is None])) or self._loaded is None:
+            raise _Deleted(candidate)
         return self._loaded[1]

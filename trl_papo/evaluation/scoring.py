@@ -11,6 +11,7 @@ from trl_papo.models.prompts import for_tokenizer
 from trl_papo.runs.results import Result
 from trl_papo.tasks import TASK_NAMES, Row, Task
 from trl_papo.tasks.calling import Rewards
+from trl_papo.tasks.carrying import for_rewards, for_saving
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,15 @@ class Scoring:
     def line(self, row: Row, decoded: Decoded) -> Row:
         """What is saved of a row: all that scoring it again needs."""
         kept = {"completion_ids": bool(self.rewards.functions), "predictions": self.rewards.read_predictions}
-        return row | {name: value for name, value in asdict(decoded).items() if kept.get(name, True)}
+        written = {name: value for name, value in asdict(decoded).items() if kept.get(name, True)}
+        return for_saving(self.task, row) | written
 
     def reward_scores(self, rows: list[Row], lines: list[Row]) -> dict[str, list[float | None]]:
         def given(row: Row, line: Row) -> Row:
             ids = line.get("completion_ids") or self.tokenizer(line["completion"], add_special_tokens=False).input_ids
-            made = {"completion_ids": ids, "prompt": for_tokenizer(self.task.prompt(row), self.tokenizer)}
-            return row | made | ({"predictions": line["predictions"]} if self.rewards.read_predictions else {})
+            prompt = for_tokenizer(self.task.prompt(row), self.tokenizer)
+            made = for_rewards(self.task, row, prompt) | {"completion_ids": ids}
+            return made | ({"predictions": line["predictions"]} if self.rewards.read_predictions else {})
 
         state = TrainerState(global_step=self.step, max_steps=max(1, self.step))
         return self.rewards.scores(list(map(given, rows, lines)), [line["completion"] for line in lines], state)

@@ -6,16 +6,16 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from datasets import Dataset
 from transformers import PreTrainedTokenizerBase
 
+from trl_papo.data.digests import by_content
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.recall import Recalled
-from trl_papo.models.prompts import for_tokenizer
+from trl_papo.runs.results import Digest
 from trl_papo.tasks import Row, Task, TaskOptions, get_task
 from trl_papo.tasks.own_prompts import OwnPrompts
 from trl_papo.tasks.sources import is_one_split
-from trl_papo.training.prompts import prompt_digest
+from trl_papo.training.prompts import problem_digests
 
 _ONE_CHECKPOINT = "or name one checkpoint's folder as the model"
 
@@ -26,9 +26,13 @@ class Examples:
     rows: list[Row]
     prompt_ids: list[list[int]]  # of their text
 
-    def digest(self) -> str:
-        """Changes with the data, the wording, the chat template and the tokenizer."""
-        return hashlib.sha256(json.dumps([self.rows, self.prompt_ids], default=str).encode()).hexdigest()
+    def digest(self) -> Digest:
+        """Digest the rows with their pictures, and their prompts as the model reads them."""
+
+        def of(rows: list[Row]) -> str:
+            return hashlib.sha256(json.dumps([rows, self.prompt_ids], default=str).encode()).hexdigest()
+
+        return Digest(of(list(map(by_content, self.rows))), lambda stored: stored == of(self.rows))
 
 
 def task_for(options: TaskOptions) -> Task:
@@ -81,9 +85,8 @@ class Splits:
         return self.task.rows("test")
 
     def _is_as_trained(self, options: TaskOptions) -> bool:
-        task = self._task(options)
-        prompts = [{"prompt": for_tokenizer(task.prompt(row), self.tokenizer)} for row in task.rows("train")]
-        return prompt_digest(Dataset.from_list(prompts)) == self.recalled.memory.settings.get("training_prompts")
+        stored, digests = self.recalled.memory.settings, problem_digests(self._task(options), self.tokenizer)
+        return "training_prompts" in stored and all(stored.get(name, own) == own for name, own in digests.items())
 
     def _held_out(self, trained: TaskOptions) -> list[Row]:
         way_out = "Name other rows with dataset_name, or a copy of the old ones with validation_dataset_name."
@@ -94,8 +97,8 @@ class Splits:
                 raise PapoError(f"The run's data cannot be read: {error} {way_out}") from error
             if not unchanged:
                 raise PapoError(
-                    f"{trained.dataset_name} no longer gives the prompts that the run trained on, so the rows that it "
-                    f"held out are not known. {way_out}"
+                    f"{trained.dataset_name} no longer gives the prompts and pictures that the run trained on, so the "
+                    f"rows that it held out are not known. {way_out}"
                 )
         if isinstance(self.task, OwnPrompts):
             return self.task.held_out_of(trained)

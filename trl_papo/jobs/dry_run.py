@@ -6,13 +6,15 @@ from typing import cast
 import torch
 from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
-from trl_papo.config import PAPOConfig, algorithm_of, needs_old_log_probs, needs_reference, process_weight
+from trl_papo.algorithms.finding import build_algorithm
+from trl_papo.config import PAPOConfig, needs_old_log_probs, needs_reference, process_weight
 from trl_papo.jobs.estimates import WEIGHTS, disk_bytes, memory_bytes, sizes_of
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
-from trl_papo.models.hub import reading
+from trl_papo.models.checkpoints.hub import reading
 from trl_papo.option import Settings
 from trl_papo.preflight import RunPlan, plan_run
 from trl_papo.rollout import find_rollout_mixin
+from trl_papo.sampling.editing import most_post_steps
 from trl_papo.tasks import Row
 from trl_papo.tasks.base import Reward
 from trl_papo.tasks.calling import call_reward
@@ -54,16 +56,18 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
     micro_batches = args.steps_per_generation * iterations
     updates = micro_batches / args.gradient_accumulation_steps
     cycles = _updates(args, rows) / updates
-    peers = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
-    sampling, algorithm = plan.sampling, algorithm_of(args)
+    members = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
+    sampling, algorithm = plan.sampling, build_algorithm(args)
     states = algorithm.count_states(sampling, plan.family)
-    scored = iterations * states * peers if process_weight(args) else 0
+    scored = iterations * states * members if process_weight(args) else 0
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
+    steps += most_post_steps(sampling)
     known = math.gcd(micro_batches, args.gradient_accumulation_steps)  # come before a cycle's first update
     passes = {
         "rollout": steps,
         "lookahead": args.lookahead_steps * scored * (args.lookahead_steps > 1),
         "finishing states": steps * args.sapo_num_completions * ("sapo_num_completions" in algorithm.settings),
+        "value model (half with a backward pass)": 2 * args.steps_per_generation * states * args.tracerl_value_model,
         "old policy": max(0, micro_batches - known) * states * needs_old_log_probs(args),
         "reference policy": micro_batches * states * needs_reference(args),
         "update (each with a backward pass)": micro_batches * states,
@@ -99,7 +103,7 @@ def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list
         + plan.images.checked_length(job.train_dataset[0])
         + plan.sampling.max_completion_length
     )
-    algorithm = algorithm_of(args)
+    algorithm = build_algorithm(args)
     tokens *= algorithm.count_states(plan.sampling, plan.family) if algorithm.coupled else 1  # they share a pass
     memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
     saves, disk = disk_bytes(sizes, args, _updates(args, len(job.train_dataset)), weight_bytes, zero_stage)

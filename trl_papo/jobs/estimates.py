@@ -10,8 +10,8 @@ from peft import PeftConfig, get_peft_model
 
 from trl_papo.config import PAPOConfig, needs_reference
 from trl_papo.models.adapters import new_adapter_config
-from trl_papo.models.head import CHUNK_ELEMENTS
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.loading import Checkpoint
+from trl_papo.models.scoring.head import CHUNK_ELEMENTS
 from trl_papo.runs.checkpoints import disk_needed
 
 WEIGHTS = "weights, which rollouts need whole"

@@ -6,8 +6,8 @@ from transformers import TrainingArguments
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
 from trl_papo.errors import PapoError
-from trl_papo.models.hub import locate, read_json
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.hub import locate, read_json
+from trl_papo.models.checkpoints.loading import Checkpoint
 from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RunFolder
 from trl_papo.training.devices import has_accelerator

@@ -22,10 +22,11 @@ from trl_papo.replacing import replaced
 from trl_papo.runs.checkpoints import last_complete_checkpoint, read_manifest
 from trl_papo.tasks import Task, TaskOptions
 from trl_papo.tasks.calling import check_columns
+from trl_papo.tasks.carrying import for_rewards
 from trl_papo.tasks.own_prompts import keyed_prompt_rows, prompt_rows
 from trl_papo.tasks.registry import get_task
 from trl_papo.trainer import PAPOTrainer
-from trl_papo.training.prompts import prompt_digest
+from trl_papo.training.prompts import dataset_digests
 from trl_papo.training.rewards import RewardFunc
 
 
@@ -74,11 +75,15 @@ def _dataset(
         rows = prompt_rows(options, split) if by_problem else keyed_prompt_rows(options, split, id)
     else:
         with replaced(task, problem=task.problem if by_problem else id):
-            rows = [{**row, "prompt": for_tokenizer(task.prompt(row), tokenizer)} for row in task.rows(split)]
+            rows = [for_rewards(task, row, for_tokenizer(task.prompt(row), tokenizer)) for row in task.rows(split)]
     try:
         return Dataset.from_list(rows)
     except (ValueError, TypeError, OverflowError, NotImplementedError) as error:  # Arrow's errors derive from these
         raise PapoError(f"A column of the {split} rows fits no table ({error}). Store such values as text.") from error
+
+
+def _prompt_digest(dataset: Dataset) -> str | None:
+    return dataset_digests(dataset)["training_prompts"]
 
 
 def _resumed_prompts(args: PAPOConfig) -> str | None:
@@ -111,8 +116,8 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
 
     load = partial(_dataset, options, task, tokenizer)
     train_dataset, eval_dataset = load("train"), None
-    differs = (digest := _resumed_prompts(args)) is not None and digest != prompt_digest(train_dataset)
-    if differs and digest == prompt_digest(earlier := load("train", by_problem=False)):
+    differs = (digest := _resumed_prompts(args)) is not None and digest != _prompt_digest(train_dataset)
+    if differs and digest == _prompt_digest(earlier := load("train", by_problem=False)):
         warnings.warn("This run trains on repeats of its validation rows, and resumes as it began.", stacklevel=1)
         train_dataset, load = earlier, partial(load, by_problem=False)
     if (args.eval_strategy != "no" or args.eval_on_start) and not len(eval_dataset := load("validation")):

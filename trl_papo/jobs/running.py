@@ -7,7 +7,7 @@ from pathlib import Path
 from trl_papo.bridge.run_trainer import RunTrainer
 from trl_papo.bridge.zero import zero_stage
 from trl_papo.data.hub import is_local
-from trl_papo.models.loading import Checkpoint
+from trl_papo.models.checkpoints.loading import Checkpoint
 from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RunFolder
 from trl_papo.runs.memory import anchor_code
@@ -42,7 +42,8 @@ def record_job(trainer: RunTrainer, settings: Settings, own_data: str | None, ta
 
 
 def train_and_save(trainer: RunTrainer) -> None:
-    trainer.train()
-    trainer.save_model()  # with `push_to_hub`, this uploads it too
-    trainer.save_state()
-    trainer.create_model_card()
+    with trainer._holding_folder():
+        trainer.train()
+        trainer.save_model()  # with `push_to_hub`, this uploads it too
+        trainer.save_state()
+        trainer.create_model_card()

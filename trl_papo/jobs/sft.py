@@ -5,6 +5,7 @@ import warnings
 from datasets import Dataset
 
 from trl_papo.bridge.trackers import check_trackers
+from trl_papo.data.digests import training_digests
 from trl_papo.data.splits import hold_out, row_key
 from trl_papo.errors import PapoError
 from trl_papo.jobs.model_options import ModelOptions
@@ -15,6 +16,7 @@ from trl_papo.sft import MaskedSFTTrainer
 from trl_papo.tasks import Row, TaskOptions
 from trl_papo.tasks.registry import get_task
 from trl_papo.tasks.sft_data import S1K, sft_examples, task_examples
+from trl_papo.training.prompts import problem_digests
 from trl_papo.training.sft import MaskedSFTConfig, tokenize_examples
 
 
@@ -29,10 +31,12 @@ def build_sft_trainer(settings: Settings, examples: list[Row] | None = None) -> 
         raise PapoError(f"block_length has no effect on SFT of {checkpoint.family.name}; leave it unset.")
     evaluated = args.eval_strategy != "no" or args.eval_on_start
     own_data: str | None
+    digests: dict[str, str | None] = {}
     if options.task and not examples:
         task = get_task(options)
         task.keeps_images = checkpoint.family.takes_images
         (train, validation), own_data = task_examples(task), task.training_data
+        digests = problem_digests(task, tokenizer)
     else:
         own_data, size = None if examples else S1K, options.validation_size if evaluated else 0
         train, validation = hold_out(examples or sft_examples(options, checkpoint.family.takes_images), size, row_key)
@@ -50,5 +54,6 @@ def build_sft_trainer(settings: Settings, examples: list[Row] | None = None) -> 
     datasets = dataset(train), dataset(validation) if evaluated else None
     trainer = MaskedSFTTrainer(checkpoint, tokenizer, args, *datasets, model.peft_config, model.load_options)
     record_job(trainer, settings, own_data, options.task)
+    trainer.origin.settings |= digests | {"training_rows": training_digests(train)["training_rows"]}
     trainer.origin.settings["prompt_format"] = prompt_format(for_tokenizer(train[0]["prompt"], tokenizer))
     return trainer

@@ -10,11 +10,13 @@ from transformers.trainer_utils import EvalLoopOutput
 from trl_papo.bridge.evaluating import GroupLoader
 from trl_papo.bridge.zero import gathered
 from trl_papo.grading.stats import interval
+from trl_papo.models import family_of, special_tokens
+from trl_papo.models.adapters import base_of
 from trl_papo.models.prompts import prefilled_ids
-from trl_papo.sampling import Sampler, SamplingConfig
+from trl_papo.sampling import SamplingConfig
 from trl_papo.tasks import Grade, Row, Task
+from trl_papo.tasks.carrying import own_columns
 from trl_papo.trainer import PAPOTrainer
-from trl_papo.training.seeds import seeded_generator
 
 
 class TaskTrainer(PAPOTrainer):
@@ -22,33 +24,32 @@ class TaskTrainer(PAPOTrainer):
         super().__init__(*args, **kwargs)
         self.task, self._accuracy = task, self._verified
 
+    def _grades(self, rows: list[Row], texts: list[str]) -> list[Grade]:
+        return self.task.grade(list(map(own_columns, rows)), texts)
+
     def _verified(self, rows: list[Row], completion_ids: list[list[int]]) -> torch.Tensor:
         texts = self.processing_class.batch_decode(completion_ids, skip_special_tokens=True)
-        return torch.tensor([grade.verified for grade in self.task.grade(rows, texts)])
+        return torch.tensor([grade.verified for grade in self._grades(rows, texts)])
 
     def greedy_completions(self, rows: list[Row]) -> list[str]:
         """As `trl-papo eval` decodes, at the training length. Call it with whole weights on this process."""
         config = SamplingConfig.shared_with(self.args, temperature=0.0)
-        sampler = Sampler(self.model, config, seeded_generator(self.args.seed, device=self.accelerator.device))
-        tokenizer, size, texts = self.processing_class, self.args.per_device_eval_batch_size, []
-        for start in range(0, len(rows), size):
-            prompts = [row["prompt"] for row in rows[start : start + size]]
-            ids = prefilled_ids(
-                prompts, self.task.prefill, tokenizer, sampler.family, sampler.special, self.args.chat_template_kwargs
-            )
-            ids = self._images.before(rows[start : start + size], ids)
-            with self.accelerator.autocast():
-                completions = sampler.rollout(ids, record=False).completion_ids
-            texts += tokenizer.batch_decode(completions, skip_special_tokens=True)
-        return texts
+        family, special = family_of(self.model.config), special_tokens(base_of(self.model), config.mask_token_id)
+
+        def ids_of(batch: list[Row]) -> list[list[int]]:
+            prompts, template = [row["prompt"] for row in batch], self.args.chat_template_kwargs
+            ids = prefilled_ids(prompts, self.task.prefill, self.processing_class, family, special, template)
+            return self._images.before(batch, ids)
+
+        return self._complete(rows, config, ids_of)
 
     def evaluation_loop(
         self, dataloader: GroupLoader, *args: object, metric_key_prefix: str = "eval", **kwargs: object
     ) -> EvalLoopOutput:
         output = super().evaluation_loop(dataloader, *args, metric_key_prefix=metric_key_prefix, **kwargs)
-        rows = dataloader.rows[self._peers.index :: self._peers.count]
-        with gathered(self.model_wrapped, self.accelerator), self._peers.failing_together():
-            own = self.task.grade(rows, self.greedy_completions(rows))
+        rows = dataloader.rows[self._processes.index :: self._processes.count]
+        with gathered(self.model_wrapped, self.accelerator), self._processes.failing_together():
+            own = self._grades(rows, self.greedy_completions(rows))
         grades: list[Grade] = gather_object(own)
         verified = [grade.verified for grade in grades]
         low, high = interval(verified)

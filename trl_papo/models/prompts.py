@@ -7,7 +7,7 @@ from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError
-from trl_papo.models.family import Family
+from trl_papo.models.families.family import Family
 from trl_papo.models.tokens import SpecialTokens
 
 Prompt = str | list[dict[str, str]]  # plain text, or a chat

@@ -7,7 +7,7 @@ from jinja2 import TemplateError
 from transformers import AutoTokenizer, GenerationConfig, PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError
-from trl_papo.models.hub import hub_options, reading
+from trl_papo.models.checkpoints.hub import hub_options, reading
 
 _REPLY = "\u2063reply\u2063"
 

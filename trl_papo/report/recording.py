@@ -12,8 +12,8 @@ from transformers import PreTrainedTokenizerBase, TrainerCallback, TrainerState,
 from trl_papo.data.pictures import thumbnail
 from trl_papo.data.record import Row
 from trl_papo.models.adapters import Model
-from trl_papo.models.images import ImagePrompts
 from trl_papo.models.tokens import token_texts
+from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.runs.origin import Origin
 from trl_papo.runs.records import RunRecorder
 from trl_papo.runs.samples import MAX_GROUPS, MAX_ROLLOUTS, CycleSample, Draw, GroupSample, RolloutSample
@@ -29,6 +29,7 @@ def origin_of(model: Model, sources: Sequence[str], dataset: Dataset | IterableD
         "starting_adapter": sources[0] if len(sources) > 1 else None,
         "lora_r": getattr(adapter, "r", None),
         "lora_alpha": getattr(adapter, "lora_alpha", None),
+        "lora_dropout": getattr(adapter, "lora_dropout", None),
         "peft_config": adapter and adapter.to_dict(),
         "quantization_config": model.config.to_dict().get("quantization_config"),
         "dataset_name": dataset.info.dataset_name,
@@ -44,7 +45,7 @@ class Recording(TrainerCallback):
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
         if self._recorder is not None:
-            settings = {**args.to_dict(), "num_processes": args.world_size, **self._origin.settings}
+            settings = self._origin.with_arguments(args.to_dict(), args.world_size)
             self._recorder.start(settings, state.global_step, self._origin.config)
 
     def on_log(
@@ -106,6 +107,7 @@ class ShownCycle:
             parts = zip(drawn, rewards, found.advantages[row].tolist(), strict=True)
             draws = [Draw(*part) for part in parts if part[0] < len(steps)]
         ids = trajectory.completion_ids[row]
+        drafts = [] if trajectory.drafts is None else trajectory.drafts[row].tolist()
         return RolloutSample(
             completion=self.tokenizer.decode(ids, skip_special_tokens=True),
             reward=float(self.rewards[row]),
@@ -115,4 +117,5 @@ class ShownCycle:
             predictions=trajectory.prediction(torch.full_like(steps, row), steps)[:, :length].tolist(),
             entropy=trajectory.entropy[row, : len(steps), :length].tolist(),
             draws=draws,
+            drafts=[draft for draft in drafts if 0 <= draft[0] < length],
         )

@@ -37,7 +37,7 @@ class StoredSample:
     @cached_property
     def summary(self) -> SampleSummary:
         """Parsed on first use, because a page about many runs holds few of their samples."""
-        stored = storage.parse_versioned(self.content, self.path)
+        stored = storage.parse_versioned(self.content, self.path, storage.DRAFTS_VERSION)
         with _expected_fields(self.path):
             entropy = [storage.finite(value) for value in stored["entropy_by_step"]]
             draws = [int(count) for count in stored["draws_by_step"]]

@@ -1,20 +1,12 @@
 """The runs' settings side by side, and which of their differences can have changed a result."""
 
 import json
-import re
 from collections.abc import Iterator
 
 from trl_papo.report.runs import Run
 from trl_papo.report.verdict import method
+from trl_papo.runs.settings import matters
 from trl_papo.runs.storage import JsonObject
-
-# Where things are written and how often, what only repeats another setting, and what each trainer sets for itself.
-_NO_MATTER = re.compile(
-    r"(logging|log|save|hub|dataloader|eval|trackio|accelerator|do|include)_(?!padding).*|.*(_dir|_eval|_eval_batch_size)"
-    r"|run_name|project|report_to|push_to_hub|disable_tqdm|resume_from_checkpoint|resumable_checkpoints|local_rank"
-    r"|num_completions_to_print|working_directory|training_prompts|remove_unused_columns|prediction_loss_only"
-    r"|(activation|gradient)_checkpointing.*|reward_workers|peft_config\.(r|lora_alpha|base_model_name_or_path)"
-)
 
 
 def settings_rows(runs: list[Run]) -> list[JsonObject]:
@@ -25,7 +17,7 @@ def settings_rows(runs: list[Run]) -> list[JsonObject]:
     for name in sorted({name for settings in flat for name in settings}):
         top = name.partition(".")[0]
         having = [own.get(name) for own, settings in zip(flat, whole, strict=True) if _has(settings, top, name)]
-        differs = not _NO_MATTER.fullmatch(name) and len(set(having)) > 1
+        differs = matters(name) and len(set(having)) > 1
         rows.append({"name": name, "values": [settings.get(name) for settings in flat], "differs": differs})
     return rows
 

@@ -16,14 +16,15 @@ _JOURNAL = ".moving.json"
 
 
 def set_aside(run: Path, paths: Sequence[Path], what: str, copied: Sequence[Path] = ()) -> None:
-    """`paths` and `copied` lie in `run`, and keep their places within the new folder. `what` describes them."""
+    """Move `paths` and copy the files `copied` to the same places in a new folder. `what` describes them."""
     if not paths:
         return
     target = next(path for number in itertools.count(1) if not os.path.lexists(path := run / f"earlier-{number}"))
     journal = {"to": target.name, "paths": [str(path.relative_to(run)) for path in paths]}
     try:
-        for folder in copied:
-            shutil.copytree(folder, target / folder.relative_to(run))
+        for file in copied:
+            (copy := target / file.relative_to(run)).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(file, copy)
         write_atomically(run / _JOURNAL, json.dumps(journal).encode())
     except OSError as error:
         raise PapoError(f"Cannot set aside {what} in {run}: {error}. Choose another output_dir.") from error

@@ -6,7 +6,6 @@ import platform
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from enum import Enum
 from importlib import metadata
 from pathlib import Path
 
@@ -16,10 +15,9 @@ from trl_papo import __version__
 from trl_papo.disk import write_atomically
 from trl_papo.runs import storage
 from trl_papo.runs.folder import RunFolder
-from trl_papo.runs.samples import (
-    CycleSample,
-    encode_sample,
-)
+from trl_papo.runs.places import earlier_places
+from trl_papo.runs.samples import CycleSample, encode_sample
+from trl_papo.runs.settings import plain
 from trl_papo.runs.storage import JsonObject
 from trl_papo.terminal import printable
 
@@ -27,7 +25,6 @@ logger = logging.getLogger(__name__)
 
 MAX_SAMPLES = 8
 _LIBRARIES = ("trl", "transformers", "torch", "peft", "accelerate", "datasets", "deepspeed", "math-verify")
-_SECRETS = {"token", "hub_token", "push_to_hub_token", "use_auth_token"}  # a report is made to be passed on
 
 
 class RunRecorder:
@@ -48,6 +45,7 @@ class RunRecorder:
             self._folder.mkdir(parents=True, exist_ok=True)
             run_file, log_file = self._folder / storage.RUN_FILE, self._folder / storage.LOG_FILE
             first_step, lines = step, []
+            folders = [os.path.abspath(self._folder.parent), *(earlier_places(self._folder) if step else ())]
             if step > 0 and run_file.exists() and log_file.exists():
                 first_step = min(step, storage.parse_versioned(run_file.read_bytes(), run_file)["first_step"])
                 lines = [line for line in storage.read_log(log_file) if line["step"] <= step]
@@ -60,12 +58,13 @@ class RunRecorder:
             run = {
                 "format_version": storage.FORMAT_VERSION,
                 "first_step": first_step,
-                "settings": _plain(settings),
+                "folders": list(dict.fromkeys(folders)),
+                "settings": plain(settings),
                 "versions": _versions(),
             }
             write_atomically(run_file, storage.to_json(run))
             if config is not None:
-                write_atomically(self._folder / storage.CONFIG_FILE, yaml.safe_dump(_plain(config)).encode())
+                write_atomically(self._folder / storage.CONFIG_FILE, yaml.safe_dump(plain(config)).encode())
             elif step == 0:
                 (self._folder / storage.CONFIG_FILE).unlink(missing_ok=True)
             self._origin = time.monotonic() - elapsed
@@ -118,21 +117,6 @@ class RunRecorder:
                         "Training goes on; `trl-papo report` will show less."
                     )
                 )
-
-
-def _plain(value: object) -> object:
-    """The value as strict JSON, without access tokens."""
-    if isinstance(value, Enum):
-        return _plain(value.value)
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if key not in _SECRETS}
-    if isinstance(value, set | frozenset):
-        return [_plain(item) for item in sorted(value, key=str)]
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if value is None or isinstance(value, int) or isinstance(value, float) and storage.finite(value) is not None:
-        return value
-    return str(value)
 
 
 def _versions() -> dict[str, str]:

@@ -3,25 +3,28 @@
 import json
 import os
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
 
 from trl_papo import __version__
+from trl_papo.data.digests import without_pictures
 from trl_papo.data.record import Row
 from trl_papo.disk import locked, write_atomically
 from trl_papo.errors import PapoError
-from trl_papo.runs.folder import RESULTS_FILE
+from trl_papo.runs.folder import INPUTS_FILE, RESULTS_FILE
+from trl_papo.runs.places import Move
 from trl_papo.runs.storage import JsonObject, parse_versioned
 
 FORMAT_VERSION = 1
-INPUTS_FILE = "inputs.json"
 _LIBRARIES = ("torch", "transformers", "peft", "trl", "math-verify")
 _GRADERS = "2"  # raised whenever a grader's verdict on some completion changes
 WRITTEN = ("completion", "completion_length", "forward_passes", "completion_ids", "predictions")
 START = "start"  # the name of the model that a run began with
+WEIGHTS_OF = "weights of "  # and a model's name make the name of its digest
 
 Result = JsonObject
 
@@ -29,6 +32,17 @@ Result = JsonObject
 def _as_json(value: object) -> str:
     """A user's column may hold dates, or an image's bytes, of which a digest is enough."""
     return json.dumps(value, default=lambda each: sha256(each).hexdigest() if isinstance(each, bytes) else str(each))
+
+
+@dataclass(frozen=True)
+class Digest:
+    """The digest of one of an evaluation's inputs."""
+
+    value: str
+    stored_as: Callable[[str], bool]  # whether release 425b67a or 138ba78 would have stored this digest for the input
+
+    def matches(self, stored: str) -> bool:
+        return stored == self.value or self.stored_as(stored)
 
 
 class Store:
@@ -51,32 +65,53 @@ class Store:
         path = self.folder / RESULTS_FILE
         return parse_versioned(path.read_bytes(), path).get("settings", {}).get("dtype") if path.exists() else None
 
-    def begin(self, settings: JsonObject, free: Collection[str], digests: dict[str, str]) -> None:
+    def begin(self, settings: JsonObject, free: Collection[str], inputs: dict[str, Digest]) -> None:
         """Take over what the folder holds, if it was made in the same way. The settings in `free` may differ."""
         results_path, inputs_path = self.folder / RESULTS_FILE, self.folder / INPUTS_FILE
-        stored, inputs = (
+        stored, known = (
             parse_versioned(path.read_bytes(), path) if path.exists() else {} for path in (results_path, inputs_path)
         )
-        self.settings = settings
+        self.settings, digests = settings, {name: digest.value for name, digest in inputs.items()}
         if stored.get("results") or any(path.stat().st_size for path in self.folder.glob("*.jsonl")):
-            if not stored.keys() >= {"settings", "versions", "results"} or "digests" not in inputs:
+            if not stored.keys() >= {"settings", "versions", "results"} or "digests" not in known:
                 raise self._mixing(f"files with no whole {RESULTS_FILE} and {INPUTS_FILE} to say how they were made")
             if stored.get("task") != self.task:
                 raise self._mixing(f"completions made with task={stored.get('task')!r}, and this run has {self.task!r}")
+            self._follow_move(stored, known["digests"], inputs)
             for name, value in settings.items():
-                before = stored["settings"].get(name, value and None)  # a setting that is newer than the folder was off
+                off = None if name == "editing_threshold" else value and None  # a threshold of 0 edits
+                before = stored["settings"].get(name, off)  # a setting that is newer than the folder was off
                 if name not in free and before != value:
                     raise self._mixing(f"completions made with {name}={before!r}, and this run has {value!r}")
-            for name, digest in digests.items():
-                if inputs["digests"].get(name, digest) != digest:
+            for name, digest in inputs.items():
+                if not digest.matches(known["digests"].get(name, digest.value)):
                     raise self._mixing(f"completions made with other {name}")
             if changed := [name for name, now in self.versions.items() if stored["versions"].get(name) != now]:
                 warnings.warn(f"{self.folder} was begun with other versions of {', '.join(changed)}.", stacklevel=2)
             self.results = [result | {"stale": True} if changed else result for result in stored["results"]]
-            digests = inputs["digests"] | digests
+            digests = known["digests"] | digests
             self.settings = settings | {"lengths": stored["settings"]["lengths"] | settings["lengths"]}
         self._write(INPUTS_FILE, digests=digests)
         self._write_results()
+
+    def _follow_move(self, stored: JsonObject, digests: dict[str, str], inputs: dict[str, Digest]) -> None:
+        """If the model's folder has moved since, rewrite what was stored as if it had always been where it is."""
+        old, new = stored["settings"].get("model_name_or_path"), self.settings["model_name_or_path"]
+        if old in (None, new):
+            return
+        old_name, new_name = Path(old).name, Path(new).name  # a single model is named after its folder
+        renamed = {WEIGHTS_OF + new_name if key == WEIGHTS_OF + old_name else key: own for key, own in digests.items()}
+        shared = [
+            key for key in inputs.keys() & renamed.keys() if key.startswith(WEIGHTS_OF) and key != WEIGHTS_OF + START
+        ]
+        went_along = self.folder.resolve().is_relative_to(Path(new).resolve())
+        if any(inputs[key].matches(renamed[key]) for key in shared) if shared else went_along:
+            stored["settings"] = Move(new, [old]).settings(stored["settings"]) | {"model_name_or_path": new}
+            stored["results"] = [
+                result | {"model": new_name} if result["model"] == old_name else result for result in stored["results"]
+            ]
+            digests.clear()
+            digests.update(renamed)
 
     def completions(self, name: str, rows: list[Row]) -> list[Row]:
         """The saved lines, which are the first of `rows`. A last line that a kill has torn is cut off."""
@@ -89,8 +124,9 @@ class Store:
         for number, text in enumerate(content[:whole].splitlines()):
             try:
                 line = json.loads(text)
-                own = [name for name in rows[number] if name not in WRITTEN]
-                if _as_json([line[name] for name in own]) != _as_json([rows[number][name] for name in own]):
+                saved, row = without_pictures(line), without_pictures(rows[number])  # a picture's path may change
+                own = [name for name in row if name not in WRITTEN]
+                if _as_json([saved[name] for name in own]) != _as_json([row[name] for name in own]):
                     raise ValueError("it is another row")
                 if not line.keys() >= {"completion", "completion_length", "forward_passes"}:
                     raise ValueError("a column is missing")

@@ -1,9 +1,9 @@
 """A few trajectories from one rollout cycle, and their compact stored form."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from trl_papo.runs.storage import FORMAT_VERSION, JsonObject, compress, finite
+from trl_papo.runs.storage import DRAFTS_VERSION, FORMAT_VERSION, JsonObject, compress, finite
 
 MAX_GROUPS = 2
 MAX_ROLLOUTS = 4  # of each group
@@ -26,10 +26,11 @@ class RolloutSample:
     reward: float | None
     length: int  # tokens through the first stop token
     tokens: list[int]  # (canvas,), the final canvas
-    commit_step: list[int]  # (canvas,); position k is masked at step s when commit_step[k] >= s
+    commit_step: list[int]  # (canvas,); position k holds a mask or a draft at step s when commit_step[k] >= s
     predictions: list[list[int]]  # (steps, canvas)
     entropy: list[list[float]]  # (steps, canvas); NaN where the model made no prediction
     draws: list[Draw]
+    drafts: list[list[int]] = field(default_factory=list)  # position, token, step that wrote it, step that took it back
 
 
 @dataclass
@@ -63,19 +64,22 @@ def encode_sample(sample: CycleSample) -> bytes:
 
 
 def _stored_sample(sample: CycleSample, stride: int, rollouts: int) -> JsonObject:
-    groups = []
+    groups, version = [], FORMAT_VERSION
     used: set[int] = set()
     for group in sample.groups[:MAX_GROUPS]:
         stored = [_stored_rollout(rollout, stride) for rollout in group.rollouts[:rollouts]]
         for rollout in stored:
             used.update(rollout["tokens"], *(frame["predictions"] for frame in rollout["frames"]))
+            if drafts := rollout.get("drafts"):
+                used.update(token for _, token, _, _ in drafts)
+                version = DRAFTS_VERSION
         if stored:
             groups.append(
                 {"prompt": _shortened(group.prompt), "rollouts": stored}
                 | ({"image": group.image} if group.image else {})
             )
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "step": sample.step,
         "entropy_by_step": [finite(value) for value in sample.entropy_by_step],
         "draws_by_step": sample.draws_by_step,
@@ -99,11 +103,11 @@ def _stored_rollout(rollout: RolloutSample, stride: int) -> JsonObject:
             {"step": draw.step, "process_reward": finite(draw.process_reward), "advantage": finite(draw.advantage)}
             for draw in rollout.draws
         ],
-    }
+    } | ({"drafts": rollout.drafts} if rollout.drafts else {})
 
 
 def _frame(rollout: RolloutSample, step: int) -> JsonObject:
-    """What the model predicted at the positions that are masked at `step`, left to right."""
+    """What the model predicted at the positions that hold a mask or a draft at `step`, left to right."""
     predictions: list[int | None] = []
     entropies: list[float | None] = []
     for commit, token, entropy in zip(

@@ -12,6 +12,7 @@ from trl_papo.disk import write_atomically
 from trl_papo.errors import PapoError
 
 FORMAT_VERSION = 1
+DRAFTS_VERSION = 2  # of a sample with tokens that were replaced, which a reader of version 1 would show as masks
 RECORDS = "records"
 RUN_FILE = "run.json"
 LOG_FILE = "log.jsonl"
@@ -60,14 +61,15 @@ def parse_object(content: bytes, path: Path) -> JsonObject:
     return value
 
 
-def parse_versioned(content: bytes, path: Path) -> JsonObject:
+def parse_versioned(content: bytes, path: Path, newest: int = FORMAT_VERSION) -> JsonObject:
+    """Parse a file of ours, and refuse it if its format is later than `newest`."""
     value = parse_object(content, path)
     version = value.get("format_version")
     if not isinstance(version, int):
         raise PapoError(f"{path} has no format_version, so trl-papo did not write it; move it away.")
-    if version > FORMAT_VERSION:
+    if version > newest:
         raise PapoError(
-            f"{path} has format_version={version}, and this trl-papo reads up to {FORMAT_VERSION}; upgrade trl-papo."
+            f"{path} has format_version={version}, and this trl-papo reads up to {newest}; upgrade trl-papo."
         )
     return value
 

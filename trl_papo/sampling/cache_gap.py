@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from trl_papo.models.states import States
+from trl_papo.models.scoring.states import States
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.sampler import Sampler, inference
 from trl_papo.sampling.trajectory import Trajectory

@@ -9,6 +9,7 @@ from trl_papo.option import build, make_plain, option
 
 REMASKING = ("low_confidence", "random")
 KV_CACHES = ("none", "prefix", "dual")
+POST_STEPS = 16  # LLaDA2.1's own limit
 
 
 @dataclass(kw_only=True)
@@ -30,11 +31,45 @@ class DenoisingOptions:
     sub_block_length: int | None = option(
         None, "Fill each block in parts of this length, left to right. Unset: whole; for Fast-dLLM v2, 8."
     )
+    editing_threshold: float | None = option(
+        None, "As LLaDA2.1 does, replace a written token by another that is more probable than this. Unset: no editing."
+    )
+    max_post_steps: int | None = option(
+        None, f"With editing_threshold, the most steps that only edit, once a block has no mask. Unset: {POST_STEPS}."
+    )
 
 
 @dataclass(kw_only=True)
 class SamplingConfig(DenoisingOptions):
-    """Settings for `generate`. Temperature 0, the default, is greedy."""
+    """Says how `generate` denoises a canvas, which is the span of mask tokens that becomes the completion.
+
+    The canvas is filled in blocks, from left to right. Each step predicts the masked tokens, and commits the most
+    confident predictions of the current block. All arguments are keywords, and `PAPOConfig` takes the same names.
+
+    Args:
+        max_completion_length: The length of the canvas, in tokens.
+        block_length: The tokens in a block. If unset, it is at most 32, or a block-diffusion model's own.
+        sub_block_length: The length of the parts in which each block is filled, from left to right. If unset, a block
+            is filled as a whole, except that Fast-dLLM v2 uses 8.
+        diffusion_steps: The steps for the whole canvas. If unset, a step commits two tokens, or one for a
+            block-diffusion model.
+        temperature: The sampling temperature. The default, 0, is greedy.
+        top_k: If above 0, a token is drawn from only this many of the most probable ones.
+        top_p: A token is drawn from the most probable ones that together hold this much probability.
+        remasking: `"low_confidence"` leaves the least confident predictions masked, and `"random"` any of them.
+        confidence_threshold: If set, a step commits every prediction that is at least this probable.
+        stop_tokens_last: Whether a block's stop tokens are committed after its other tokens.
+        editing_threshold: If set, a step also replaces a written token of its block where it draws another token that
+            is more probable than this, as LLaDA2.1 does. It needs a block-diffusion model.
+        max_post_steps: The most steps that only edit, once a block has no mask left. If unset, it is 16.
+        cfg_scale: The strength of classifier-free guidance. Above 0, every forward pass has twice the rows.
+        kv_cache: `"prefix"` and `"dual"` reuse keys and values within a block, which is approximate. A
+            block-diffusion model always uses its own exact cache.
+        mask_token_id: The mask token, for a checkpoint that does not name it.
+
+    Raises:
+        PapoError: If a value is out of range, or two settings contradict each other.
+    """
 
     max_completion_length: int = option(256, "Length of the canvas.")
     temperature: float = option(0.0, "Sampling temperature; 0 is greedy.")
@@ -58,15 +93,22 @@ class SamplingConfig(DenoisingOptions):
         check_choice("kv_cache", self.kv_cache, KV_CACHES)
         if self.confidence_threshold is not None and self.remasking == "random":
             raise PapoError("confidence_threshold commits by confidence and remasking='random' does not; drop one.")
+        if self.editing_threshold is not None and not 0 <= self.editing_threshold <= 1:
+            raise PapoError(f"editing_threshold={self.editing_threshold} must be from 0 to 1, or unset for no editing.")
+        if (post_steps := self.max_post_steps) is not None:
+            if not isinstance(post_steps, int) or post_steps < 0:
+                raise PapoError(f"max_post_steps={post_steps!r} must be a whole number, at least 0.")
+            if self.editing_threshold is None:
+                raise PapoError(f"max_post_steps={post_steps} has no effect without editing_threshold; set that too.")
 
     @classmethod
     def shared_with(cls, other: object, **overrides: object) -> "SamplingConfig":
-        """The settings that `other` has under the same names."""
+        """Build a config from the attributes that `other` has under the same names, and then from `overrides`."""
         shared = {item.name: getattr(other, item.name) for item in fields(cls) if hasattr(other, item.name)}
         return build(cls, shared, **overrides)
 
     def resolved(self, family: Family) -> "SamplingConfig":
-        """These settings with the family's block length and step count where they are unset, checked against it."""
+        """Check these settings against a family, and return a copy that has its defaults where they are unset."""
         canvas = self.max_completion_length
         block = family.block_length(self.block_length, canvas)
         if block > canvas and not family.block_causal:
@@ -82,5 +124,14 @@ class SamplingConfig(DenoisingOptions):
             )
         if self.kv_cache != "none" and not family.flexible_attention:
             raise PapoError(f"kv_cache={self.kv_cache!r} does not work with {family.name}; set it to 'none'.")
+        edits = self.editing_threshold is not None
+        if edits and (family.shift or not family.block_causal):
+            raise PapoError(
+                f"editing_threshold={self.editing_threshold} does not work with {family.name}: editing needs a "
+                "block-diffusion model whose output i predicts token i, such as LLaDA2.1. Leave it unset."
+            )
         part = self.sub_block_length or family.sub_block_length
-        return replace(self, block_length=block, sub_block_length=part, diffusion_steps=steps)
+        post_steps = POST_STEPS if edits and self.max_post_steps is None else self.max_post_steps
+        return replace(
+            self, block_length=block, sub_block_length=part, diffusion_steps=steps, max_post_steps=post_steps
+        )

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens
-from trl_papo.models.cache import KVCache
-from trl_papo.models.frame import Frame, true_indices
-from trl_papo.models.lora_arithmetic import RolloutArithmetic
-from trl_papo.models.policy import Policy, first_of_equal_rows
+from trl_papo.models.layers.cache import KVCache
+from trl_papo.models.layers.frame import Frame, true_indices
+from trl_papo.models.layers.lora_arithmetic import RolloutArithmetic
+from trl_papo.models.scoring.policy import Policy, first_of_equal_rows
 from trl_papo.sampling.commit import by_quota, priorities
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.predict import predict_tokens
@@ -63,6 +63,7 @@ class Denoiser:
         self.confidence = torch.zeros_like(self.tokens, dtype=torch.float32)
         self.entropy = torch.full_like(self.confidence, torch.nan)
         self.history: list[tuple[Tensor, Tensor, Tensor]] = []  # who took the step, predictions, entropies
+        self._taken_back: list[tuple[Tensor, Tensor]] = []  # a block's tokens as drafts, and which of them became one
         self.rows = torch.arange(len(self.tokens), device=self.tokens.device)  # those in the forward pass
         cached = config.kv_cache != "none" or policy.family.block_causal
         self.cache = KVCache(self.frame.ids.shape[1]) if cached else None
@@ -75,7 +76,7 @@ class Denoiser:
             while (working := self._choose_rows(block)) is not None:
                 self._predict(block, working, opening)
                 if self.job.record:
-                    self.history.append((working, self.guess.int(), self.entropy.masked_fill(~self.masked, torch.nan)))
+                    self._record(working)
                 self._commit(block, working, opening)
                 self.steps += working
                 opening = False
@@ -89,15 +90,32 @@ class Denoiser:
                 "learning rate, or use bfloat16 in place of float16."
             )
 
+    def drafts(self, first_columns: Tensor) -> Tensor | None:
+        """Return `Trajectory.drafts`, given the span column (rows, 1) in which each row's canvas begins."""
+        if not self._taken_back:
+            return None
+        drafts, real = (torch.cat(parts, dim=1) for parts in zip(*self._taken_back, strict=True))
+        drafts[..., 0] -= first_columns
+        drafts[~real] = ABSENT
+        order = (~real).byte().argsort(dim=1, stable=True)[:, : int(real.sum(dim=1).max())]
+        return drafts.take_along_dim(order[..., None], dim=1)
+
+    def _record(self, working: Tensor) -> None:
+        self.history.append((working, self.guess.int(), self.entropy.masked_fill(~self.masked, torch.nan)))
+
     def _settled(self, block: Block) -> Tensor:
         """Rows with no mask left before their first stop token. Later steps cannot change their completion."""
         stops = is_stop(self.tokens, self.stop_ids) & self.job.in_canvas & ~self.masked
         return ~(self.masked & through_first_stop(stops)).any(dim=1)
 
+    def _active(self, block: Block) -> tuple[Tensor, Tensor]:
+        """The rows that have not ended, and those of them that have work left in this block."""
+        live = self.masked.any(dim=1) if self.job.whole_canvas else ~self._settled(block)
+        return live, live & self.masked[:, block.start : block.stop].any(dim=1)
+
     def _choose_rows(self, block: Block) -> Tensor | None:
         """Which rows take a step in this block, or None when it is done. Settled rows leave the forward pass."""
-        live = self.masked.any(dim=1) if self.job.whole_canvas else ~self._settled(block)
-        working = live & self.masked[:, block.start : block.stop].any(dim=1)
+        live, working = self._active(block)
         fed = working if self.cache is None else live  # a row that only waits keeps its place in the cache
         any_working, count = torch.stack([working.sum(), fed.sum()]).tolist()
         if self.cache is None:
@@ -197,3 +215,12 @@ class Denoiser:
         self.tokens[:, columns] = torch.where(chosen, self.guess[:, columns], self.tokens[:, columns])
         self.commit_step[:, columns] = torch.where(chosen, self.steps[:, None], self.commit_step[:, columns])
         self.masked[:, columns] &= ~chosen
+
+    def _take_back(self, columns: slice, chosen: Tensor) -> None:
+        """Mask written tokens again, and keep them as drafts. This comes before any second write to a position."""
+        places = torch.arange(self.tokens.shape[1], device=chosen.device)[columns]
+        parts = places, self.tokens[:, columns], self.commit_step[:, columns], self.steps[:, None]
+        self._taken_back.append((torch.stack(torch.broadcast_tensors(*parts), dim=2), chosen))
+        self.tokens[:, columns].masked_fill_(chosen, self.policy.mask_id)
+        self.commit_step[:, columns].masked_fill_(chosen, NEVER)
+        self.masked[:, columns] |= chosen

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import torch
@@ -11,14 +12,27 @@ from torch.nn.functional import pad
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, family_of, special_tokens
 from trl_papo.models.adapters import Model, base_of
-from trl_papo.models.frame import Frame, left_pad, positions_of
-from trl_papo.models.policy import Policy
+from trl_papo.models.layers.frame import Frame, left_pad, positions_of
+from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling.batches import as_lists, unpadded
 from trl_papo.sampling.config import SamplingConfig
+from trl_papo.sampling.editing import Editor
 from trl_papo.sampling.lookahead import Lookahead
 from trl_papo.sampling.loop import Denoiser, Job
 from trl_papo.sampling.schedule import Block, split_canvas, whole_blocks
 from trl_papo.sampling.trajectory import Trajectory
+
+_WHOLE_CANVAS = ContextVar("whole_canvas", default=False)
+
+
+@contextmanager
+def whole_canvases(wanted: bool) -> Iterator[None]:
+    """Tell the calls of `generate` within this context whether to go on denoising past a stop token."""
+    before = _WHOLE_CANVAS.set(wanted)
+    try:
+        yield
+    finally:
+        _WHOLE_CANVAS.reset(before)
 
 
 def check_prompt_length(length: int, family: Family, canvas: int, which: str) -> None:
@@ -58,6 +72,7 @@ class Sampler:
         )
         # A block-causal model denoises its last block whole, wherever the prompt makes it end.
         self.width = config.max_completion_length + (self.block_length - 1) * self.family.block_causal
+        self._denoiser = Denoiser if config.editing_threshold is None else Editor
 
     def rollout(
         self,
@@ -68,7 +83,22 @@ class Sampler:
         denoiser: Callable[..., Denoiser] = Denoiser,
         on_step: Callable[[Tensor], None] | None = None,
     ) -> Trajectory:
-        """Denoise one canvas for each prompt. `on_step` is shown the canvases after every step."""
+        """Denoise one canvas for each prompt.
+
+        Args:
+            prompt_ids: The token ids of each prompt, with no padding.
+            record: Whether to keep each step's predictions and entropies. States can be rebuilt without them.
+            whole_canvas: Whether to go on past a stop token, until no mask is left.
+            denoiser: Builds a loop with another rule for its steps, in place of the one that the settings ask for.
+            on_step: Is called after every step with the canvases, of shape (prompts, canvas).
+
+        Returns:
+            The trajectory, with one row for each prompt.
+        """
+        if denoiser is Denoiser:
+            denoiser = self._denoiser
+        elif self._denoiser is not Denoiser:
+            raise PapoError("editing_threshold has its own denoiser, and rollout() was given another; drop one.")
         prompts = as_lists(prompt_ids)
         for index, prompt in enumerate(prompts):
             check_prompt_length(len(prompt), self.family, self.config.max_completion_length, f"Prompt {index}")
@@ -85,14 +115,18 @@ class Sampler:
     def finish(self, trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None = None) -> Tensor:
         """Denoise states of a trajectory afresh: (n, canvas).
 
-        With `passes`, only what the step predicted is filled in, in that many forward passes at most.
+        With `passes`, only what the step predicted is filled in, in that many forward passes at most, and no
+        written token is edited.
         """
         state = trajectory.state(rows, steps)
-        todo = trajectory.commit_step[rows] >= steps[:, None] if passes is None else trajectory.predicted(rows, steps)
+        todo = state == self.special.mask
+        if passes is not None:
+            todo &= trajectory.predicted(rows, steps)
         job, columns = self._job(trajectory.prompt_ids[rows], trajectory.prompt_mask[rows], state, todo, False, False)
         if passes is not None:
             job = replace(job, blocks=[Block(0, job.masked.shape[1], passes)])
-        loop = (Denoiser if passes is None else Lookahead)(self.policy, self.special, self.config, job, self.generator)
+        denoiser = self._denoiser if passes is None else Lookahead
+        loop = denoiser(self.policy, self.special, self.config, job, self.generator)
         with inference(self.model):
             loop.run()
         tokens = self._final_tokens(loop, columns)
@@ -155,10 +189,27 @@ class Sampler:
             special=self.special,
             planned_steps=self.config.diffusion_steps if fixed else None,
             confidence=loop.confidence.gather(1, columns),
+            drafts=loop.drafts(columns[:, :1]),
         )
 
 
 def generate(model: Model, prompt_ids: Sequence[Sequence[int]], config: SamplingConfig | None = None) -> Trajectory:
-    """Denoise one canvas for each prompt. The result's `completion_ids` end at their first stop token."""
+    """Write a completion for each prompt, by denoising a canvas of mask tokens.
+
+    The model runs without gradients and dropout, and is left in the mode that it was in.
+
+    Args:
+        model: A masked diffusion model, such as `load_model` returns. It may have an adapter.
+        prompt_ids: The token ids of each prompt, as lists of any lengths. A tensor of shape (prompts, length) and a
+            tokenizer's whole output are taken too, and their padding is left out.
+        config: How to denoise. If unset, decoding is greedy, on a canvas of 256 tokens.
+
+    Returns:
+        A `Trajectory` with one row for each prompt. Its `completion_ids` hold each completion through its first stop
+        token, and the rest of it records every step.
+
+    Raises:
+        PapoError: If a prompt is empty or too long, or the settings do not suit the model's family.
+    """
     sampler = Sampler(model, config or SamplingConfig())
-    return sampler.rollout(unpadded(prompt_ids, sampler.special))
+    return sampler.rollout(unpadded(prompt_ids, sampler.special), whole_canvas=_WHOLE_CANVAS.get())

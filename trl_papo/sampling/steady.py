@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from trl_papo.models import SpecialTokens
-from trl_papo.models.arithmetic import COMPILED
-from trl_papo.models.cache import KVCache
-from trl_papo.models.frame import Selection
-from trl_papo.models.head import chunk_count
-from trl_papo.models.policy import Policy
+from trl_papo.models.layers.arithmetic import COMPILED
+from trl_papo.models.layers.cache import KVCache
+from trl_papo.models.layers.frame import Selection
+from trl_papo.models.scoring.head import chunk_count
+from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling.commit import by_quota, priorities
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.loop import Denoiser, Job
@@ -67,7 +67,9 @@ def steady_step(policy: Policy, config: SamplingConfig, cache: KVCache, given: S
 
 
 def has_small_steps(policy: Policy, config: SamplingConfig) -> bool:
-    return policy.family.flexible_attention and (policy.family.block_causal or config.kv_cache == "dual")
+    """Say whether `SteadyDenoiser` can take the steps. It cannot edit, so editing steps run uncompiled."""
+    feeds_one_block = policy.family.block_causal or config.kv_cache == "dual"
+    return policy.family.flexible_attention and feeds_one_block and config.editing_threshold is None
 
 
 class SteadyDenoiser(Denoiser):

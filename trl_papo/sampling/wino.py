@@ -8,12 +8,11 @@ from torch.nn.functional import pad
 
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens
-from trl_papo.models.policy import Policy
+from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling.commit import most_confident
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.loop import Denoiser, Job
 from trl_papo.sampling.schedule import Block
-from trl_papo.sampling.trajectory import NEVER
 
 BLOCK_LENGTH = 128  # the method's own
 _FIRST_DRAFT_COUNT = 30  # stands in for the step before a block's first
@@ -27,7 +26,7 @@ def check_wino(family: Family, config: SamplingConfig) -> None:
         )
     plain = SamplingConfig()
     rules = ("confidence_threshold", "remasking", "stop_tokens_last", "diffusion_steps", "sub_block_length")
-    for name in ("temperature", "kv_cache", *rules):
+    for name in ("temperature", "kv_cache", "editing_threshold", *rules):
         if getattr(config, name) != getattr(plain, name):
             raise PapoError(
                 f"decoder='wino' is greedy and has its own commit rule; drop {name}={getattr(config, name)}."
@@ -92,7 +91,5 @@ class Wino(Denoiser):
         doubted = ~self.masked[:, columns] & (self._support < self.verify_threshold) & (count > 1)[:, None]
         revoked = most_confident(-self._support, doubted, self._last_drafted - 1)
         self._write(columns, drafted)
-        self.tokens[:, columns].masked_fill_(revoked, self.policy.mask_id)
-        self.commit_step[:, columns].masked_fill_(revoked, NEVER)
-        self.masked[:, columns] |= revoked
+        self._take_back(columns, revoked)
         self._last_drafted = count

@@ -14,6 +14,7 @@ from trl_papo.data.record import Row
 from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError
 from trl_papo.tasks.base import Reward
+from trl_papo.tasks.carrying import CARRIED
 
 _ALWAYS_GIVEN = ("completions", "trainer_state", "log_extra", "log_metric")
 FROM_ROLLOUTS = ("completion_ids", "predictions")  # what a model's run adds to a row
@@ -41,6 +42,7 @@ def check_columns(
     reward: Callable[..., object], columns: Collection[str], added: Collection[str] = FROM_ROLLOUTS
 ) -> None:
     """Refuse a reward that asks for a column which the data does not have."""
+    of_a_task, columns = CARRIED in columns, [name for name in columns if name != CARRIED]
     given = {*_ALWAYS_GIVEN, *added, *("prompts" if name == "prompt" else name for name in columns)}
     for each in parameters(reward):
         if each.name in given or each.default is not each.empty or each.kind in (each.VAR_KEYWORD, each.VAR_POSITIONAL):
@@ -48,6 +50,8 @@ def check_columns(
         wanted = "prompt" if each.name == "prompts" else each.name
         yours = find_column((name for name in columns if name != wanted), wanted) or "yours"
         way_out = f"Name the column with `--dataset_columns '{yours}={wanted}'`."
+        if of_a_task and wanted not in FROM_ROLLOUTS:
+            way_out += " If a task reads the data, its read_row must keep that column too, or task must be unset."
         if each.name in ("prompt", "completion"):
             way_out = f"Call the argument {each.name}s: a reward gets lists."
         raise PapoError(

@@ -44,18 +44,32 @@ def read_prompt(record: Record, options: TaskOptions) -> str | Messages:
         raise PapoError(f"{record.where}: {error}") from error
 
 
-def require_one_kind(records: list[Record], rows: list[Row], column: str) -> None:
-    """Refuse a column that no table can hold, such as text in one row and a list in another."""
-    first: tuple[str, str] | None = None
+def require_one_kind(records: list[Record], rows: list[Row], column: str, nested: bool = True) -> None:
+    """Refuse a column that no table can hold, such as text in one row and a list in another.
+
+    With `nested`, each key of a mapping must keep to one kind too, and so must all the items of a list, at any depth.
+    """
+    kinds = {str: "text", int: "a number", float: "a number", tuple: "a list"}
+    first: dict[tuple[str | None, ...], tuple[str, str]] = {}
+
+    def visit(value: object, path: tuple[str | None, ...], where: str) -> None:  # None stands for any item of a list
+        if value is None:
+            return
+        kind = kinds.get(type(value)) or f"a {type(value).__name__}"
+        expected, seen = first.setdefault(path, (kind, where))
+        if kind != expected:
+            name = column + "".join("[]" if step is None else f".{step}" for step in path)
+            other = f"it is {expected} in {seen}" if seen != where else f"also {expected} in that row"
+            raise PapoError(f"{where}: {name!r} is {kind}, but {other}; use one form in every row.")
+        if nested and isinstance(value, dict):
+            for key, item in value.items():
+                visit(item, (*path, key), where)
+        elif nested and isinstance(value, list | tuple):
+            for item in value:
+                visit(item, (*path, None), where)
+
     for record, row in zip(records, rows, strict=True):
-        if (value := row.get(column)) is None:
-            continue
-        kind = {str: "text", int: "a number", float: "a number"}.get(type(value), f"a {type(value).__name__}")
-        first = first or (kind, record.where)
-        if kind != first[0]:
-            raise PapoError(
-                f"{record.where}: {column!r} is {kind}, but it is {first[0]} in {first[1]}; use one form in every row."
-            )
+        visit(row.get(column), (), record.where)
 
 
 def prompt_rows(options: TaskOptions, split: Split) -> list[Row]:
@@ -84,7 +98,7 @@ def rows_with_prompts(records: list[Record], options: TaskOptions, split: Split)
         )
     columns = dict.fromkeys(name for row in rows for name in row)
     for column in columns:
-        require_one_kind(records, rows, column)
+        require_one_kind(records, rows, column, nested=split != "test")  # test rows go in no table
     return [columns | row for row in rows]  # a table takes its columns from the first row
 
 

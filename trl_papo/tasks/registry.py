@@ -12,6 +12,7 @@ from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.tasks.base import Reward, Task
 from trl_papo.tasks.calling import reward_name
 from trl_papo.tasks.options import TaskOptions
+from trl_papo.tasks.trl_rewards import trl_reward, trl_reward_names
 from trl_papo.tasks.tse import REWARD_NAMES, TSERewards
 
 # Each task is the module of that name in this folder, imported on first use.
@@ -40,7 +41,9 @@ def _own_task(path: str, options: TaskOptions) -> Task:
         task = found(options)
     task.name = getattr(task, "name", type(task).__name__.lower())
     if not (options.prompt_template or hasattr(task, "template") or type(task).prompt is not Task.prompt):
-        raise PapoError(f"task={path!r} has no wording: give it a `template`, or set prompt_template.")
+        raise PapoError(
+            f"task={path!r} has no wording: give it a `template`. Except in score, prompt_template will do."
+        )
     wording = f"{options.prompt_template or getattr(task, 'template', '')} {options.system_prompt}"
     if not any("prefill" in vars(each) for each in (task, *type(task).__mro__) if each is not Task):
         task.prefill = task.prefill * (task.prefill in wording)  # only where the prompt asks for that tag
@@ -65,7 +68,7 @@ def get_task(options: TaskOptions) -> Task:
 
 
 def resolve_reward(name: str, options: TaskOptions) -> Reward:
-    """A built-in reward by its name, or a user's by its dotted path."""
+    """Find a task's reward or one of TRL's by its name, or a user's by its dotted path."""
     if "." in name or ":" in name:
         reward = import_dotted(name, "reward_funcs")
         if not callable(reward) or inspect.isclass(reward):
@@ -84,4 +87,7 @@ def resolve_reward(name: str, options: TaskOptions) -> Reward:
                 task.check_ready()
                 return reward
             known.append(reward_name(reward))
-    raise PapoError(f"reward_funcs={name!r} is neither a built-in reward nor a dotted path.{did_you_mean(name, known)}")
+    if name in (from_trl := trl_reward_names()):
+        return trl_reward(name, has_task=options.task is not None)
+    hint = did_you_mean(name, [*known, *from_trl])
+    raise PapoError(f"reward_funcs={name!r} is neither a built-in reward nor a dotted path.{hint}")

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from trl_papo.algorithms import Update
-from trl_papo.models.packing import own_blocks
-from trl_papo.models.policy import Policy, States
+from trl_papo.models.scoring.packing import own_blocks
+from trl_papo.models.scoring.policy import Policy, States
 from trl_papo.sampling import Sampler
 from trl_papo.training.processes import Processes
 
@@ -40,7 +40,7 @@ class Cycle:
     sampler: Sampler
     policy: Policy  # the one that is trained, with the rollouts' guidance and blocks
     states: States
-    advantages: Tensor  # (states,)
+    advantages: Tensor  # (states,) or (states, canvas)
     scored_tokens: Tensor  # (states,): the size of M over all processes, in that state's iteration
     old_log_probs: Tensor | None = None  # (states, canvas)
     reference_log_probs: Tensor | None = None
@@ -56,7 +56,7 @@ class Cycle:
         places = torch.arange(index * count, (index + 1) * count, device=self.advantages.device)
         return self.batch_at(places.view(size, -1))
 
-    def passes(self, batch: MicroBatch, peers: Processes) -> Iterator[MicroBatch]:
+    def passes(self, batch: MicroBatch, processes: Processes) -> Iterator[MicroBatch]:
         """The batch in parts whose memory does not depend on K. Every process gets as many, and at least one."""
         if self.per_update == 1:
             yield batch
@@ -67,7 +67,7 @@ class Cycle:
             costs *= own_blocks(states, policy.family, policy.block_length, self.per_update)
             room = min(_BLOCKS_A_PASS, states.canvas.shape[1] // policy.block_length)
         slots, used = list[int](), 0
-        for slot, cost in enumerate(peers.gather(costs.amax(dim=0, keepdim=True)).amax(dim=0).tolist()):
+        for slot, cost in enumerate(processes.gather(costs.amax(dim=0, keepdim=True)).amax(dim=0).tolist()):
             if cost and slots and used + cost > room:
                 yield self.batch_at(batch["places"][:, slots])
                 slots, used = [], 0
@@ -86,7 +86,7 @@ class Cycle:
             prompt_mask=states.prompt_mask.long(),
             completion_ids=states.targets,
             completion_mask=states.scored.long(),
-            advantages=advantages if states.weights is None else advantages[:, None] * states.weights,
+            advantages=advantages if states.weights is None else advantages.view(len(part), -1) * states.weights,
             num_items_in_batch=self.scored_tokens[part[0]] * (places.shape[1] / self.per_update),
         )
         if (old := self._old(places)) is not None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from trl_papo.algorithms import Algorithm
 from trl_papo.training.seeds import seeded_generator
 
 
@@ -13,11 +12,10 @@ from trl_papo.training.seeds import seeded_generator
 class CyclePlan:
     """A field that is not explained here is the `PAPOConfig` field of the same name."""
 
-    algorithm: Algorithm
+    training: bool = True
     group_size: int  # G
-    iterations: int  # μ
+    num_iterations: int  # μ, which is 1 in an evaluation
     reward_weights: Tensor  # (rewards,)
-    process_reward_weight: float
     seed: tuple[object, ...]  # all of the cycle's randomness follows from it
     skips_idle_states: bool = False  # those with no advantage
     on_policy_rollouts: int = 0  # how many this process trains on before the weights next change

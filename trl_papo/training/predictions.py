@@ -27,13 +27,13 @@ class PredictionScorer:
     rewards: Score  # (n, rewards), with NaN for those that score outcomes only
     finish: Finish
     plan: CyclePlan
-    peers: Processes
+    processes: Processes
     accuracy: Score | None = None  # (n,), where a task says what is right. Otherwise the total reward stands in
 
     def at_steps(self, steps: Tensor) -> Tensor:
         """R(x̂₀) at (rows, n) steps: (rows, n, rewards). NaN where a step is -1."""
         scores = torch.full((*steps.shape, len(self.plan.reward_weights)), torch.nan)
-        with self.peers.failing_together():
+        with self.processes.failing_together():
             if (asked := steps >= 0).any():
                 span, device = int(steps.max()) + 1, self.trajectory.tokens.device
                 pairs, place = (torch.arange(len(steps))[:, None] * span + steps)[asked].unique(return_inverse=True)
@@ -47,17 +47,17 @@ class PredictionScorer:
 
     def finished_accuracy(self, rows: Tensor, steps: Tensor) -> Tensor:
         accuracy = torch.zeros(0)
-        with self.peers.failing_together():
+        with self.processes.failing_together():
             if len(rows):
                 accuracy = self._accuracy(rows.tolist(), self.trajectory.cut(self._finished(rows, steps, None)))
         return accuracy.to(rows.device)
 
     def group_accuracy(self) -> Tensor:
-        with self.peers.failing_together():
+        with self.processes.failing_together():
             own = self._accuracy(list(range(len(self.rows))), self.trajectory.completion_ids)
-        means = self.peers.gather(own).view(-1, self.plan.group_size).nanmean(dim=1)
+        means = self.processes.gather(own).view(-1, self.plan.group_size).nanmean(dim=1)
         device = self.trajectory.tokens.device
-        return means.repeat_interleave(self.plan.group_size)[self.peers.own(len(self.rows))].to(device)
+        return means.repeat_interleave(self.plan.group_size)[self.processes.own(len(self.rows))].to(device)
 
     def _finished(self, rows: Tensor, steps: Tensor, passes: int | None) -> Tensor:
         """In batches no larger than the rollouts' own."""
@@ -71,7 +71,7 @@ class PredictionScorer:
 
     def _score_once(self, rows: list[int], sequences: list[list[int]]) -> Tensor:
         """Scores each distinct pair of a data row and a sequence once, and a final completion not again."""
-        own = self.peers.own(len(self.rows))
+        own = self.processes.own(len(self.rows))
 
         def key(row: int, ids: list[int]) -> tuple[int, ...]:
             return ((own.start + row) // self.plan.group_size, *ids)

@@ -27,7 +27,7 @@ def _is_listed(path: Path) -> bool:
 
 @dataclass(frozen=True)
 class Processes:
-    """This process among its peers. Each method but `own` is a collective call. The defaults are a lone process."""
+    """This process among its processes. Each method but `own` is a collective call. The defaults are a lone process."""
 
     index: int = 0
     count: int = 1

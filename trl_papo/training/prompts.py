@@ -1,16 +1,18 @@
 """Checks a data set's prompts before any weights load."""
 
-import hashlib
 from collections.abc import Callable
 
 from datasets import Dataset, Image, IterableDataset, List
+from transformers import PreTrainedTokenizerBase
 
+from trl_papo.data.digests import training_digests
 from trl_papo.data.images import IMAGE_COLUMNS, with_text_prompt
 from trl_papo.errors import PapoError
 from trl_papo.models import Family
-from trl_papo.models.images import ImagePrompts
-from trl_papo.models.prompts import Prompt
+from trl_papo.models.prompts import Prompt, for_tokenizer
+from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.sampling.sampler import check_prompt_length
+from trl_papo.tasks import Task
 
 _REWARD_ARGUMENTS = {"prompts", "completions"}
 _TEMPLATE_TOKENS = 1024  # more than a chat template adds
@@ -47,8 +49,8 @@ def check_prompts(
     canvas: int,
     images: ImagePrompts,
     tokenize_all: bool = False,
-) -> str | None:
-    """Refuse what a run would stumble on later. Returns a digest of the prompts; None for a stream, read only once."""
+) -> None:
+    """Refuse what a run would stumble on later. Of a stream, only the first row is read."""
     if not isinstance(dataset, Dataset | IterableDataset):
         raise PapoError(f"{name} must be a Dataset or an IterableDataset, not {type(dataset).__name__}.")
     sized = isinstance(dataset, Dataset)
@@ -85,11 +87,22 @@ def check_prompts(
             break
     if not number:
         raise PapoError(f"{name} is empty.")
-    return prompt_digest(dataset) if sized else None
 
 
-def prompt_digest(dataset: Dataset) -> str:
-    digest = hashlib.sha256()
-    for batch in undecoded(dataset).iter(batch_size=100):
-        digest.update("".join(map(repr, batch["prompt"])).encode(errors="replace"))
-    return digest.hexdigest()
+def dataset_digests(dataset: Dataset | IterableDataset) -> dict[str, str | None]:
+    """Digest the training rows. A stream can be read only once, so its digests are None."""
+    if not isinstance(dataset, Dataset):
+        return dict.fromkeys(training_digests([]))
+    batches = undecoded(dataset).iter(batch_size=100)
+    rows = (dict(zip(batch, cells, strict=True)) for batch in batches for cells in zip(*batch.values(), strict=True))
+    return training_digests(rows)
+
+
+def problem_digests(task: Task, tokenizer: PreTrainedTokenizerBase) -> dict[str, str | None]:
+    """Digest what the model reads of a task's training rows, as a run on them does."""
+    rows = [
+        {"prompt": for_tokenizer(task.prompt(row), tokenizer)} | {key: row[key] for key in IMAGE_COLUMNS if key in row}
+        for row in task.rows("train")
+    ]
+    digests = dataset_digests(Dataset.from_list(rows))
+    return {name: digests[name] for name in ("training_prompts", "training_pictures")}

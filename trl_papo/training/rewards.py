@@ -19,6 +19,7 @@ from trl_papo.errors import PapoError, did_you_mean
 from trl_papo.models.prompts import Prompt
 from trl_papo.sampling import Trajectory
 from trl_papo.tasks.calling import as_replies
+from trl_papo.tasks.trl_rewards import TRLReward
 from trl_papo.terminal import printable
 
 RewardFunc = Callable[..., object] | str  # a function, or a reward model and, until it is loaded, its name
@@ -57,6 +58,8 @@ def reward_sources(rewards: Sequence[RewardFunc]) -> list[str]:
     def source(reward: RewardFunc) -> str:
         if isinstance(reward, str | nn.Module):
             return reward if isinstance(reward, str) else get_config_model_id(reward.config)
+        if isinstance(reward, TRLReward):
+            return f"trl.rewards.{reward.__name__}"
         function = reward.func if isinstance(reward, partial) else reward
         return f"{getattr(function, '__module__', '')}.{getattr(function, '__qualname__', type(function).__name__)}"
 
@@ -67,10 +70,11 @@ def warn_of_broken_groups(rewards: list[RewardFunc]) -> None:
     """For the rewards that score predictions. Nothing shows from outside whether a user's function compares texts."""
     named = zip(rewards, reward_names(rewards), reward_sources(rewards), strict=True)
     functions = [(name, source) for reward, name, source in named if not isinstance(reward, str | nn.Module)]
-    if own := [name for name, source in functions if not source.startswith("trl_papo.")]:
+    if own := [name for name, source in functions if not source.startswith(("trl_papo.", "trl.rewards."))]:
         warnings.warn(
             f"{own} will also score half-formed predictions, which come in any number and not in whole groups. Name "
-            "any that ranks or compares completions in outcome_only_rewards; if none does, set that to [].",
+            "any that ranks or compares completions in outcome_only_rewards; if none does, set that to an empty "
+            "list: `--outcome_only_rewards '[]'`.",
             stacklevel=2,
         )
 

@@ -10,10 +10,10 @@ from transformers import PreTrainedTokenizerBase, TrainingArguments
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.models import Family, SpecialTokens
-from trl_papo.models.frame import left_pad
-from trl_papo.models.images import ImageOptions, ImagePrompts
-from trl_papo.models.policy import Policy, States
+from trl_papo.models.layers.frame import left_pad
 from trl_papo.models.prompts import known_to_model, tokenize_prompts
+from trl_papo.models.scoring.policy import Policy, States
+from trl_papo.models.vision.images import ImageOptions, ImagePrompts
 from trl_papo.option import option
 from trl_papo.training.checkpoint_options import CheckpointOptions
 from trl_papo.training.devices import fall_back_to_cpu

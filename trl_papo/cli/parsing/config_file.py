@@ -2,7 +2,7 @@
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import yaml
@@ -11,6 +11,8 @@ from trl_papo.cli.parsing.values import Bare
 from trl_papo.data import read_text
 from trl_papo.data.record import excerpt, trim
 from trl_papo.errors import PapoError, did_you_mean
+from trl_papo.runs.folder import RunFolder
+from trl_papo.runs.storage import CONFIG_FILE, RECORDS
 
 MAX_SIZE = 200_000  # bytes of the file, and characters once its aliases are expanded
 MAX_NESTING = 32
@@ -77,7 +79,16 @@ def read_config(path: Path) -> list[Entry]:
         raise PapoError(f"{path} holds {len(documents)} YAML documents; remove the `---` between them.")
     if not documents or not isinstance(documents[0], yaml.MappingNode):
         raise PapoError(f"{path} must hold settings as `key: value` lines, with a space after each colon.")
-    return list(_Expander(path).entries(documents[0], 0).values())
+    return _after_a_move(list(_Expander(path).entries(documents[0], 0).values()), path.absolute())
+
+
+def _after_a_move(entries: list[Entry], path: Path) -> list[Entry]:
+    """A run's own config names the run's folder, and the files around it, as they were when it was written."""
+    move = RunFolder(path.parent.parent).move
+    if path.parts[-2:] != (RECORDS, CONFIG_FILE) or move.before[:1] in ([], [move.now]):
+        return entries
+    values = move.settings({entry.key: entry.value for entry in entries}) | {"output_dir": move.now}
+    return [replace(entry, value=values[entry.key]) for entry in entries]
 
 
 def _compose(text: str, path: Path) -> list[yaml.Node]:

@@ -28,7 +28,7 @@ class Kind:
         words = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
         parts = [f"one of {', '.join(self.choices)}"] if self.choices else []
         parts += [word for scalar, word in words.items() if scalar in self.scalars]
-        parts += ["a list"] if self.item else []
+        parts += ["a list ('[]' for an empty one)"] if self.item else []
         parts += ["a mapping (JSON in a flag)"] if self.entry else []
         return ", or ".join(parts) or "an object that only Python code can pass"
 

@@ -47,6 +47,8 @@ def _convert_text(text: str, kind: Kind) -> object:
             return booleans[word]
     if kind.optional and word == "none" and (kind.scalars != {str} or kind.entry):
         return None
+    if kind.item and re.fullmatch(r"\[ *\]", word):
+        return []
     if kind.entry and word.startswith("{"):
         return _json_mapping(text)
     if kind.scalars & {int, float}:

@@ -10,11 +10,18 @@ function offer(id, options, fallback) {
   select.value = options.some(([value]) => String(value) === before) ? before : fallback;
 }
 
-const maskedAt = (rollout, step) => [...rollout.commit_step.keys()].filter((place) => rollout.commit_step[place] >= step);
+// The positions that hold a mask, or a draft: a token that a later step replaces.
+const openAt = (rollout, step) => [...rollout.commit_step.keys()].filter((place) => rollout.commit_step[place] >= step);
+
+// The drafts that stand when a step begins, by position.
+function draftsAt(rollout, step) {
+  const standing = (rollout.drafts ?? []).filter(([, , written, takenBack]) => written < step && step <= takenBack);
+  return new Map(standing.map(([place, token, , takenBack]) => [place, { token, takenBack }]));
+}
 
 function meanEntropy(rollout, frame) {
-  const masked = maskedAt(rollout, frame.step);
-  const values = frame.entropy.filter((value, place) => value !== null && masked[place] < rollout.length);
+  const open = openAt(rollout, frame.step);
+  const values = frame.entropy.filter((value, place) => value !== null && open[place] < rollout.length);
   return values.length ? values.reduce((sum, value) => sum + value) / values.length : null;
 }
 
@@ -72,6 +79,7 @@ class Viewer {
     setText("completion", rollout.completion);
     setText("outcome", `Completion: reward ${number(rollout.reward)}, ${counted(rollout.length, "token")}`);
     byId("thinned").hidden = rollout.frames.length === rollout.steps;
+    for (const id of ["key-draft", "key-edit"]) byId(id).hidden = !rollout.drafts;
     byId("slider").max = rollout.frames.length; // one past the last frame is the final canvas
     this.drawn = [...new Set(rollout.draws.map((draw) => draw.step))].sort((a, b) => a - b);
     this.listDraws();
@@ -130,10 +138,12 @@ class Viewer {
 
   describe(step) {
     const { rollout } = this;
-    const masked = maskedAt(rollout, step).filter((place) => place < rollout.length).length;
+    const open = openAt(rollout, step).filter((place) => place < rollout.length).length;
+    const edits = (rollout.drafts ?? []).filter(([place, , , takenBack]) => takenBack === step && place < rollout.length).length;
+    const edited = edits ? ` This step edits ${counted(edits, "token")}.` : "";
     const draw = rollout.draws.find((candidate) => candidate.step === step);
     const scores = draw ? ` Drawn: process reward ${number(draw.process_reward)}, advantage ${number(draw.advantage)}.` : "";
-    setText("step-facts", `${rollout.length - masked} of ${counted(rollout.length, "token")} committed.${scores}`);
+    setText("step-facts", `${rollout.length - open} of ${counted(rollout.length, "token")} committed.${edited}${scores}`);
     byId("step-facts").classList.toggle("drawn", Boolean(draw));
     byId("draws").querySelectorAll("tbody tr").forEach((row, place) => row.classList.toggle("current", this.drawn[place] === step));
   }
@@ -141,16 +151,25 @@ class Viewer {
   paint(step, frame) {
     const { rollout } = this;
     const text = (token) => this.sample.vocabulary[token] ?? `[${token}]`;
-    let masked = 0; // a frame lists only the masked positions, left to right
+    // A line break that is not final is a sign, or the canvas would jump about from step to step.
+    const inline = (token) => text(token).replaceAll("\n", "↵") || " ";
+    const [drafts, nextDrafts] = [draftsAt(rollout, step), draftsAt(rollout, step + 1)];
+    let open = 0; // a frame lists only the open positions, left to right
     const tokens = rollout.tokens.map((token, place) => {
       const after = place >= rollout.length ? " after-stop" : "";
       if (rollout.commit_step[place] < step) return element("span", `token committed${after}`, text(token));
-      const [prediction, entropy] = [frame?.predictions[masked], frame?.entropy[masked]];
-      masked += 1;
+      const [prediction, entropy] = [frame?.predictions[open], frame?.entropy[open]];
+      open += 1;
+      const draft = drafts.get(place);
+      if (draft?.takenBack > step) return element("span", `token draft${after}`, inline(draft.token));
+      const written = rollout.commit_step[place] === step ? token : nextDrafts.get(place)?.token;
+      if (draft) {
+        const replacement = written === undefined ? "·" : inline(written);
+        return element("span", `token edit committing${after}`, element("del", "", inline(draft.token)), replacement);
+      }
       if ((prediction ?? null) === null) return element("span", `token blank${after}`, "·");
-      const committing = rollout.commit_step[place] === step ? " committing" : "";
-      // A predicted line break is a sign, or the canvas would jump about from step to step.
-      const span = element("span", `token predicted${committing}${after}`, text(prediction).replaceAll("\n", "↵") || " ");
+      const committing = written === undefined ? "" : " committing";
+      const span = element("span", `token predicted${committing}${after}`, inline(prediction));
       span.style.setProperty("--heat", `${(100 * Math.max(0, entropy)) / this.topEntropy}%`);
       span.title = `Position ${place}, entropy ${entropy} nats`;
       return span;

@@ -1,0 +1,19 @@
+adam_epsilon: 0.001
+beta: 0.1
+bf16: false
+dataset_name: @FOLDER@/train.jsonl
+learning_rate: 0.01
+logging_steps: 1.0
+max_completion_length: 8
+max_steps: 4
+model_name_or_path: @FOLDER@/base
+num_generations: 4
+num_iterations: 3
+num_processes: 1
+output_dir: experts
+per_device_train_batch_size: 4
+prompt_template: '{question}'
+reward_funcs:
+- @FOLDER@/reward.py:digits
+save_steps: 2.0
+validation_size: 2

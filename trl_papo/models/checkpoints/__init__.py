@@ -1,0 +1,1 @@
+"""Finding, reading, checking and converting a model's files."""

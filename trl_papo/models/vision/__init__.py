@@ -1,0 +1,1 @@
+"""From a picture to the tokens that a model reads."""
