@@ -5,15 +5,14 @@ from dataclasses import replace
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
+from peft.tuners import lora
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.tiny import END_OF_TEXT, MASK, PROMPTS
 from trl_papo import SamplingConfig, load_model
-from trl_papo.models.layers import lora_arithmetic
-from trl_papo.models.layers.arithmetic import STANDARD
+from trl_papo.models.layers.arithmetic import IN_PLACE, STANDARD
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, left_pad
-from trl_papo.models.layers.lora_arithmetic import RolloutArithmetic
 from trl_papo.sampling import Sampler
 
 
@@ -46,7 +45,7 @@ def outputs(model, ops, prompts=PROMPTS):
 
 
 def assert_agree(model, **inputs):
-    lean, standard = (outputs(model, ops, **inputs) for ops in (RolloutArithmetic(), STANDARD))
+    lean, standard = (outputs(model, ops, **inputs) for ops in (IN_PLACE, STANDARD))
     torch.testing.assert_close(lean, standard, atol=2e-5, rtol=0)
 
 
@@ -59,12 +58,10 @@ def test_both_give_the_same_hidden_states(path, attention, prompts):
 def test_another_activation_than_silu_is_used_by_both(checkpoints):
     silu, gelu = (load_model(checkpoints["dream"], hidden_act=name) for name in ("silu", "gelu"))
     assert_agree(gelu)
-    assert not torch.allclose(outputs(gelu, RolloutArithmetic()), outputs(silu, RolloutArithmetic()), atol=0.01)
+    assert not torch.allclose(outputs(gelu, IN_PLACE), outputs(silu, IN_PLACE), atol=0.01)
 
 
-@pytest.mark.parametrize("room", [0, 10_000, 2**28], ids=["in place", "some folded", "folded"])
-def test_adapters_on_every_projection_and_a_trained_norm_take_part(path, room, monkeypatch):
-    monkeypatch.setattr(lora_arithmetic, "FOLDED_BYTES", room)
+def test_adapters_on_every_projection_and_a_trained_norm_take_part(path):
     model = load_model(path)
     norm = next(name for name, module in model.named_modules() if "Norm" in type(module).__name__)
     model = shaken(get_peft_model(model, LoraConfig(target_modules="all-linear", modules_to_save=[norm], lora_alpha=5)))
@@ -81,14 +78,20 @@ def test_loras_variants_take_part(checkpoints, option):
     assert_agree(shaken(get_peft_model(load_model(checkpoints["dream"]), config)))
 
 
+def test_a_rollout_adds_an_adapter_without_pefts_forward_pass(llada, monkeypatch):
+    model = get_peft_model(load_model(llada), LoraConfig(target_modules="all-linear"))
+    monkeypatch.setattr(lora.Linear, "forward", lambda *_: pytest.fail("PEFT's forward pass ran."))
+    Sampler(model, SamplingConfig(max_completion_length=4)).rollout(PROMPTS)
+
+
 def test_in_16_bits_an_adapter_too_small_for_the_weights_still_acts(llada):
     model = get_peft_model(load_model(llada, dtype="bfloat16"), LoraConfig(target_modules=["q_proj"])).eval()
     projection = model.stack[0][0].parts().projections[0]
     projection.base_layer.weight.data.fill_(1.0)
     projection.lora_B["default"].weight.data.fill_(1e-4)
-    states = torch.tensor([[1.0, -1.0] * 16], dtype=torch.bfloat16)  # the base gives 0
+    hidden = torch.tensor([[1.0, -1.0] * 16], dtype=torch.bfloat16)  # the base gives 0
     with torch.no_grad(), torch.autocast("cpu"):
-        ours, pefts = RolloutArithmetic().project(projection, states), projection(states)
+        ours, pefts = IN_PLACE.project(projection, hidden), projection(hidden)
     assert pefts.all() and torch.allclose(ours, pefts, rtol=0.02, atol=0)
 
 
@@ -98,16 +101,16 @@ def test_a_module_that_has_been_hooked_is_still_called(llada, part, kind):
     """ZeRO-3 gathers weights in hooks, and accelerate's offloading replaces `forward`."""
     model = shaken(load_model(llada))
     parts = model.stack[0][0].parts()
-    before, module = outputs(model, RolloutArithmetic()), parts.mlp.down if part == "down" else getattr(parts, part)
+    before, module = outputs(model, IN_PLACE), parts.mlp.down if part == "down" else getattr(parts, part)
     if kind == "hook":
         module.register_forward_hook(lambda _, __, result: result + 1)
     elif kind == "pre-hook":
         module.register_forward_pre_hook(lambda _, inputs: inputs[0] + 1)
     else:
         plain = module.forward
-        module.forward = lambda states: plain(states) + 1
+        module.forward = lambda hidden: plain(hidden) + 1
     assert_agree(model)
-    assert not torch.allclose(outputs(model, RolloutArithmetic()), before, atol=0.01)
+    assert not torch.allclose(outputs(model, IN_PLACE), before, atol=0.01)
 
 
 @pytest.mark.parametrize(("dtype", "autocast"), [("bfloat16", False), ("bfloat16", True), ("float32", True)])
@@ -116,7 +119,7 @@ def test_in_16_bits_rollouts_round_no_worse(path, dtype, autocast):
     exact = outputs(model, STANDARD)
     model.to(getattr(torch, dtype))
     with torch.autocast("cpu", enabled=autocast):
-        lean, standard = outputs(model, RolloutArithmetic()), outputs(model, STANDARD)
+        lean, standard = outputs(model, IN_PLACE), outputs(model, STANDARD)
     assert lean.dtype == standard.dtype
     assert 0 < (lean - exact).norm() < 1.25 * (standard - exact).norm()
 
@@ -131,8 +134,8 @@ def test_rollouts_allocate_less(path):
                 self.elements += result.numel()
             return result
 
-    model, counts = load_model(path), {(lean := RolloutArithmetic()): Allocated(), STANDARD: Allocated()}
+    model, counts = load_model(path), {IN_PLACE: Allocated(), STANDARD: Allocated()}
     for ops, count in counts.items():
         with count:
             outputs(model, ops)
-    assert counts[lean].elements < 0.85 * counts[STANDARD].elements
+    assert counts[IN_PLACE].elements < 0.85 * counts[STANDARD].elements

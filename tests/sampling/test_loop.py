@@ -129,7 +129,7 @@ def test_unread_positions_skip_the_last_layers_mlp_and_the_head_runs_in_chunks(l
 def test_running_the_mlp_in_parts_changes_nothing(checkpoints, monkeypatch):
     model = load_model(checkpoints["dream"])
     whole = generate(model, PROMPTS, SamplingConfig(**SMALL))
-    monkeypatch.setattr(arithmetic.LeanArithmetic, "tokens_at_once", 7)
+    monkeypatch.setattr(arithmetic.RolloutArithmetic, "tokens_at_once", 7)
     torch.testing.assert_close(generate(model, PROMPTS, SamplingConfig(**SMALL)).entropy, whole.entropy, equal_nan=True)
 
 

@@ -1,13 +1,18 @@
-"""Three ways to compute the pieces of a layer. They agree up to rounding. Heads are (rows, columns, heads, size)."""
+"""A layer's pieces are computed in three ways, which agree up to rounding.
+
+`STANDARD` is differentiable, `IN_PLACE` serves rollouts, and `COMPILED` serves their step of fixed shape. Queries, keys
+and values have the shape (rows, columns, heads, size).
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
 import torch
+from peft.tuners import lora
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.nn.functional import rms_norm, scaled_dot_product_attention, silu
+from torch.nn.functional import linear, rms_norm, scaled_dot_product_attention, silu
 from transformers import PreTrainedConfig
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.models.llama.modeling_llama import LlamaRMSNorm, eager_attention_forward
@@ -22,7 +27,7 @@ Activation = Callable[[Tensor], Tensor]
 
 
 class AttentionModule(Protocol):
-    """What transformers' attention functions, and a layer, read of an attention module."""
+    """Names what a layer and transformers' attention functions read of an attention module."""
 
     head_dim: int
     num_key_value_groups: int
@@ -30,15 +35,15 @@ class AttentionModule(Protocol):
 
 
 class Arithmetic:
-    """Differentiable, and rounds where the families' own code does. All log-probabilities come from it."""
+    """Keeps gradients, and rounds where the families' own code does. All log-probabilities come from it."""
 
     tokens_at_once: int | None = None  # in the MLP
 
-    def norm(self, module: nn.Module, states: Tensor) -> Tensor:
-        return module(states)
+    def norm(self, module: nn.Module, hidden: Tensor) -> Tensor:
+        return module(hidden)
 
     def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
-        """Rotary embedding, in the dtype of `cos`. `sin` already carries the sign of each half.
+        """Apply the rotary embedding, in the dtype of `cos`. `sin` already carries the sign of each half.
 
         Where `cos` is narrower than a head, the channels after it stay as they are.
         """
@@ -51,7 +56,7 @@ class Arithmetic:
     def attend(
         self, attention: AttentionModule, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
     ) -> Tensor:
-        """(rows, queries, d)"""
+        """Return what each query takes from the values, of shape (rows, queries, d)."""
         function = eager_attention_forward if _is_eager(attention) else sdpa_attention_forward
         heads_first = (heads.transpose(1, 2) for heads in (queries, keys, values))
         with _attention_kernels(queries):
@@ -61,15 +66,15 @@ class Arithmetic:
     def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
         return activation(gate) * up
 
-    def project(self, projection: nn.Module, states: Tensor) -> Tensor:
-        return projection(states)
+    def project(self, projection: nn.Module, hidden: Tensor) -> Tensor:
+        return projection(hidden)
 
-    def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
-        return hidden + projection(states)
+    def add_projected(self, residual: Tensor, projection: nn.Module, hidden: Tensor) -> Tensor:
+        return residual + projection(hidden)
 
 
 class CompiledArithmetic(Arithmetic):
-    """For compiled rollouts, where the compiler does the fusing."""
+    """Attends without copying the cache, and leaves the fusing of all else to the compiler."""
 
     def attend(
         self, attention: AttentionModule, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
@@ -87,22 +92,22 @@ class CompiledArithmetic(Arithmetic):
         return _mix(stacked, keys, values, mask).unflatten(2, (columns, sharing)).transpose(1, 2).flatten(2)
 
 
-class LeanArithmetic(CompiledArithmetic):
-    """For rollouts: fused operations that overwrite their inputs, so fewer kernels and fewer copies. No gradients."""
+class RolloutArithmetic(CompiledArithmetic):
+    """Fuses operations and overwrites their inputs, which saves kernels and copies. It cannot give gradients."""
 
     tokens_at_once = 4096  # the MLP's activations are a large batch's peak memory
 
-    def norm(self, module: LlamaRMSNorm, states: Tensor) -> Tensor:
-        if not is_plain(module, _NORMS, states):
-            return module(states)
-        if states.is_cpu and states.dtype == torch.float32:  # torch fuses `rms_norm` on GPUs only
-            length = torch.linalg.vector_norm(states, dim=-1, keepdim=True)
+    def norm(self, module: LlamaRMSNorm, hidden: Tensor) -> Tensor:
+        if not _is_plain(module, _NORMS, hidden):
+            return module(hidden)
+        if hidden.is_cpu and hidden.dtype == torch.float32:  # torch fuses `rms_norm` on GPUs only
+            length = torch.linalg.vector_norm(hidden, dim=-1, keepdim=True)
             variance = torch.full_like(length, module.variance_epsilon)
-            variance.addcmul_(length, length, value=1 / states.shape[-1])
-            return (states * variance.rsqrt_()).mul_(module.weight)
-        device = states.device.type  # on a GPU, autocast would make the result float32
+            variance.addcmul_(length, length, value=1 / hidden.shape[-1])
+            return (hidden * variance.rsqrt_()).mul_(module.weight)
+        device = hidden.device.type  # on a GPU, autocast would make the result float32
         with torch.autocast(device, enabled=False) if torch.is_autocast_enabled(device) else nullcontext():
-            return rms_norm(states, states.shape[-1:], module.weight, module.variance_epsilon)
+            return rms_norm(hidden, hidden.shape[-1:], module.weight, module.variance_epsilon)
 
     def rotate(self, heads: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
         if cos.shape[-1] < heads.shape[-1]:
@@ -114,16 +119,25 @@ class LeanArithmetic(CompiledArithmetic):
     def gate(self, activation: Activation, gate: Tensor, up: Tensor) -> Tensor:
         return (silu(gate, inplace=True) if activation is silu else activation(gate)).mul_(up)
 
-    def add_projected(self, hidden: Tensor, projection: nn.Module, states: Tensor) -> Tensor:
-        unbiased = getattr(projection, "bias", None) is None and hidden.dtype == states.dtype
-        if isinstance(projection, nn.Linear) and is_plain(projection, (nn.Linear,), states) and unbiased:
-            hidden.view(-1, hidden.shape[-1]).addmm_(states.flatten(0, -2), projection.weight.T)
-            return hidden
-        return hidden.add_(self.project(projection, states))
+    def project(self, projection: nn.Module, hidden: Tensor) -> Tensor:
+        """Add a LoRA adapter's product to its base's result in place, which is faster than PEFT's forward pass."""
+        if (factors := _plain_lora(projection, hidden)) is None:
+            return projection(hidden)
+        first, second, scale = factors
+        result, low = projection.get_submodule("base_layer")(hidden), linear(hidden, first).flatten(0, -2)
+        result.view(-1, result.shape[-1]).addmm_(low, second.to(low.dtype).T, alpha=scale)
+        return result
+
+    def add_projected(self, residual: Tensor, projection: nn.Module, hidden: Tensor) -> Tensor:
+        unbiased = getattr(projection, "bias", None) is None and residual.dtype == hidden.dtype
+        if isinstance(projection, nn.Linear) and _is_plain(projection, (nn.Linear,), hidden) and unbiased:
+            residual.view(-1, residual.shape[-1]).addmm_(hidden.flatten(0, -2), projection.weight.T)
+            return residual
+        return residual.add_(self.project(projection, hidden))
 
 
 def additive_mask(visible: Tensor, dtype: torch.dtype) -> Tensor:
-    """(rows, queries, keys) booleans as the 4-D mask that both eager attention and sdpa read rightly."""
+    """Turn (rows, queries, keys) booleans into the 4-D mask that both eager attention and sdpa read rightly."""
     return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible, torch.finfo(dtype).min)[:, None]
 
 
@@ -132,14 +146,27 @@ def _mix(heads_first: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None)
         return scaled_dot_product_attention(heads_first, keys.transpose(1, 2), values.transpose(1, 2), mask)
 
 
-def is_bare(module: nn.Module, classes: tuple[type, ...]) -> bool:
+def _is_bare(module: nn.Module, classes: tuple[type, ...]) -> bool:
     hooked = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
     return type(module) in classes and not hooked
 
 
-def is_plain(module: nn.Module, classes: tuple[type, ...], states: Tensor) -> bool:
-    """Whether its weight can stand in for a call: no adapter, quantisation, offloading, hook or cast is in play."""
-    return is_bare(module, classes) and module.weight.dtype == states.dtype
+def _is_plain(module: nn.Module, classes: tuple[type, ...], hidden: Tensor) -> bool:
+    """Say whether a module's weight can stand in for a call: it has no adapter, quantisation, hook or cast."""
+    return _is_bare(module, classes) and module.weight.dtype == hidden.dtype
+
+
+def _plain_lora(module: lora.Linear, hidden: Tensor) -> tuple[Tensor, Tensor, float] | None:
+    """Return the two factors and the scale, if all that the module does is add their product to its base's."""
+    if not _is_bare(module, (lora.Linear,)) or module.training or module.disable_adapters or module.merged:
+        return None
+    if len(names := module.active_adapters) != 1 or names[0] not in module.lora_A or names[0] in module.lora_variant:
+        return None
+    first, second = module.lora_A[names[0]], module.lora_B[names[0]]
+    if not (_is_bare(first, (nn.Linear,)) and _is_bare(second, (nn.Linear,)) and second.bias is None):
+        return None
+    is_cast = first.weight.dtype == hidden.dtype or torch.is_autocast_enabled(hidden.device.type)
+    return (first.weight, second.weight, module.scaling[names[0]]) if is_cast else None
 
 
 def _is_eager(attention: AttentionModule) -> bool:
@@ -150,4 +177,4 @@ def _attention_kernels(queries: Tensor) -> AbstractContextManager[object]:
     return sdpa_kernel(_BACKENDS) if queries.is_cuda else nullcontext()
 
 
-STANDARD, COMPILED = Arithmetic(), CompiledArithmetic()
+STANDARD, COMPILED, IN_PLACE = Arithmetic(), CompiledArithmetic(), RolloutArithmetic()

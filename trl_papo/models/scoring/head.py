@@ -29,13 +29,13 @@ def over_logits(
     """
     project, count = head.forward, chunk_count(hidden, vocabulary)
 
-    def one_chunk(states: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
-        return reduce(project(states).float(), *rest)
+    def one_chunk(hidden: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        return reduce(project(hidden).float(), *rest)
 
-    def all_chunks(states: Tensor) -> tuple[Tensor, ...]:
+    def all_chunks(hidden: Tensor) -> tuple[Tensor, ...]:
         if count == 1:
-            return one_chunk(states, *per_position)
-        chunks = zip(*(tensor.tensor_split(count) for tensor in (states, *per_position)), strict=True)
+            return one_chunk(hidden, *per_position)
+        chunks = zip(*(tensor.tensor_split(count) for tensor in (hidden, *per_position)), strict=True)
         if torch.is_grad_enabled():
             results = [checkpoint(one_chunk, *chunk, use_reentrant=False) for chunk in chunks]
         else:
