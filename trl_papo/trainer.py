@@ -2,49 +2,59 @@
 
 import os
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import torch
+from datasets import Dataset, IterableDataset
 from peft import PeftConfig
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase, TrainerCallback
-from trl import GRPOConfig
+from transformers.trainer_utils import EvalLoopOutput
+from trl import GRPOConfig, GRPOTrainer
 
 from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.bridge import setup
 from trl_papo.bridge.callbacks import let_denoise, sampling_for
-from trl_papo.bridge.evaluating import ExactEvaluation
-from trl_papo.bridge.grpo import STEP_TEXTS
-from trl_papo.bridge.passes import ManyPasses
-from trl_papo.bridge.resuming import CycleCheckpoints
+from trl_papo.bridge.evaluating import GroupLoader, exact_metrics, mean_reward
+from trl_papo.bridge.frozen import FrozenPolicies
+from trl_papo.bridge.grpo import STEP_TEXTS, call_rewards, print_completions, reward_and_log
+from trl_papo.bridge.order import EpochRepeatSampler
+from trl_papo.bridge.passes import Passes
+from trl_papo.bridge.resuming import CycleFiles, Epoch, cycle_layout
+from trl_papo.bridge.run_trainer import RunTrainer
 from trl_papo.bridge.zero import gathered
 from trl_papo.config import PAPOConfig, as_papo_config, cycle_plan, needs_old_log_probs, needs_reference
 from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
+from trl_papo.errors import PapoError
 from trl_papo.models import family_of
 from trl_papo.models.adapters import Model
 from trl_papo.models.prompts import Prompt
 from trl_papo.models.scoring.policy import has_dropout
 from trl_papo.preflight import Data, model_name, plan_run, refuse_arguments, resolve_rewards
+from trl_papo.replacing import replaced
 from trl_papo.report.recording import Recording, ShownCycle, origin_of
 from trl_papo.rollout import DiffusionRolloutMixin, find_rollout_mixin
 from trl_papo.runs.card import PAPER
+from trl_papo.runs.storage import JsonObject
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
 from trl_papo.sampling.cache_gap import STATES_A_CYCLE, CacheWatch, cache_gap, is_approximate
 from trl_papo.training.batches import Cycle, MicroBatch
 from trl_papo.training.cycle import build_cycle
 from trl_papo.training.lasting import LastingAlgorithm
 from trl_papo.training.predictions import PredictionScorer, Score
-from trl_papo.training.reference import check_first_kl
 from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, reward_sources
 from trl_papo.training.seeds import seeded_generator
 from trl_papo.training.timer import Timer
 from trl_papo.training.watch import ZeroAdvantageWatch
 
 
-class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, ManyPasses):
+class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
     """Process Aligned Policy Optimization for diffusion language models. It takes `GRPOTrainer`'s arguments.
 
     TRL's loop, reward calling, loss and logging are used as they are. What differs:
@@ -58,6 +68,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
     _name = "PAPO"
     _paper = PAPER
     _accuracy: Score | None = None  # right or wrong, where a task says so
+    _step: int  # TRL's count of micro-steps
 
     def __init__(
         self,
@@ -114,12 +125,18 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         )
         self._prompt_ids, self._images = plan.prompt_ids, plan.images
         self._check_prompts = plan.check_prompts
-        self._scorer = RewardScorer(self._call_rewards, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
+        call = partial(call_rewards, self)
+        self._scorer = RewardScorer(call, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
+        self._cycle: Cycle | None = None
+        self._epoch, self._is_untrained = Epoch(), True
+        self._evaluated: list[Tensor] = []  # each batch's (all rows, rewards), in the evaluation in hand
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
         self._cache_watch = CacheWatch()
         self.add_callback(self._lasting)
         self.add_callback(self._timer)
         self.add_callback(self._recording)
+
+    # From rows of data to the states that are trained on.
 
     def _prepare_inputs(self, generation_batch: list[Row]) -> MicroBatch:
         """Return the next micro-batch. TRL's own version trims completions, and a replay must see the whole canvas."""
@@ -141,10 +158,12 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         training, step, processes, timed = self.model.training, self.state.global_step, self._processes, self._timer.of
         mode, rows = "train" if training else "eval", list(map(with_text_prompt, rows))
         # With dropout the update computes other values than the old policy, even under the same weights.
-        on_policy = self._micro_steps_to_update() * self.args.per_device_train_batch_size
-        on_policy *= training and not has_dropout(self.model)
+        on_policy = self._epoch.micro_steps_to_update(self._step, self.args.gradient_accumulation_steps)
+        on_policy *= self.args.per_device_train_batch_size * (training and not has_dropout(self.model))
         plan = cycle_plan(self.args, self.reward_weights, training, (mode, step, number), on_policy)
-        with self._whole_weights():
+        with ExitStack() as whole_weights:
+            for engine in (self.model_wrapped, self.ref_model, *self.reward_funcs):
+                whole_weights.enter_context(gathered(engine, self.accelerator))
             with timed("rollout"), processes.failing_together():
                 prompt_ids = self._prompt_ids(rows)
                 trajectory, sampler = self._roll_out(
@@ -153,19 +172,20 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             if is_approximate(sampler):
                 self._check_cache(sampler, trajectory, plan.generator("cache", processes.index), mode)
 
-            rewards, kept = self._reward_and_log(rows, trajectory, self._scorer.step_texts(trajectory))
+            rewards, kept = reward_and_log(self, rows, trajectory, self._scorer.step_texts(trajectory))
             outcomes = Outcomes(rewards, kept, self._scorer.outcome_only)
 
             score = timed("rewards")(self._scorer.predictions)
             finish = timed("rollout")(self.accelerator.autocast()(sampler.finish))
             accuracy = self._accuracy and timed("rewards")(self._accuracy)
             scorer = PredictionScorer(rows, trajectory, outcomes, score, finish, plan, processes, accuracy)
-            frozen = partial(self._frozen_log_probs, self._algorithm.policy(sampler))
-            old = partial(frozen, False) if training and needs_old_log_probs(self.args) else None
-            reference = partial(frozen, True) if needs_reference(self.args) else None
+            frozen, policy = self._frozen(), self._algorithm.policy(sampler)
+            old = partial(frozen.old, policy) if training and needs_old_log_probs(self.args) else None
+            reference = partial(frozen.reference, policy) if needs_reference(self.args) else None
             cycle, findings = build_cycle(self._algorithm, sampler, scorer, old, reference, self._lasting.step_modules)
             if training and self._is_untrained:
-                self._check_start(cycle)
+                self._is_untrained = False
+                frozen.check_start(cycle, processes)
 
         for name, value in findings.metrics().items():
             self._metrics[mode][name].append(value)
@@ -178,16 +198,8 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             self._evaluated.append(rewards)
         return cycle
 
-    def _check_start(self, cycle: Cycle) -> None:
-        """Stop the run if the model and its KL reference differ before any update."""
-        self._is_untrained = False
-        if cycle.reference_log_probs is None:
-            return
-        # Both get a batch of one shape, because in 16 bits the shape changes the rounding.
-        states = cycle.states.rows(cycle.states.scored.sum(dim=1).argsort(descending=True)[:2])
-        current, reference = (self._frozen_log_probs(cycle.policy, each, states) for each in (False, True))
-        with self._processes.failing_together():
-            check_first_kl(current, reference, states.scored)
+    def _frozen(self) -> FrozenPolicies:
+        return FrozenPolicies(self.model, self.ref_model, self._starting_weights, self.accelerator, self.args)
 
     def _check_cache(self, sampler: Sampler, trajectory: Trajectory, generator: torch.Generator, mode: str) -> None:
         """Log how far an approximate cache has led the rollouts from the model, by one pass on a few states."""
@@ -209,9 +221,116 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             rewards = self._scorer.outcomes(Texts(rows, completions, completion_ids_list, step_texts))
         return self.accelerator.gather(rewards)
 
+    # The loss.
+
+    def _passes(self, model: nn.Module) -> Passes:
+        metrics = self._metrics["train" if self.model.training else "eval"]
+        return Passes(model, self._algorithm, self.accelerator, metrics)
+
+    def compute_loss(self, model: nn.Module, inputs: MicroBatch, *args: object, **kwargs: object) -> Tensor:
+        """Return the micro-batch's loss. Where its states need several passes, all but the last have run backward."""
+        trl = super().compute_loss
+        return self._passes(model).in_parts(
+            inputs, lambda part: trl(model, part, *args, **kwargs), self._processes, self.model.training
+        )
+
     def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
-        """Return the loss on the micro-batch's states, which is TRL's unless the algorithm has its own."""
-        return self._watched(super()._compute_loss(model, inputs))
+        """Return the loss on one pass's states, which is TRL's unless the algorithm has its own."""
+        passes = self._passes(model)
+        current, entropy = passes.forward(inputs, self._entropy_bonus_enabled)
+        if not self._algorithm.has_own_loss():
+            return self._watched(passes.trl_loss(current, entropy, inputs, super()._compute_loss))
+        loss = passes.own_loss(current, entropy, inputs, (1 - self.epsilon_low, 1 + self.epsilon_high))
+        return self._watched(loss / (self.current_gradient_accumulation_steps if self.model.training else 1))
+
+    def _get_per_token_logps_and_entropies(
+        self, model: nn.Module | tuple[Tensor, Tensor], *_: object, **__: object
+    ) -> tuple[Tensor | None, Tensor | None, None]:
+        """Give TRL's loss the values that were passed as its `model`, which it hands only to this method."""
+        if isinstance(model, nn.Module):
+            return None, None, None  # TRL asks for old and reference values of clean completions, which nothing uses
+        return *model, None
+
+    # Resuming in the middle of a cycle, and of the data.
+
+    def _get_train_sampler(self, dataset: Dataset | None = None) -> EpochRepeatSampler:
+        rows_a_step = self.args.generation_batch_size
+        return EpochRepeatSampler(super()._get_train_sampler(dataset), self.args, lambda: self._step * rows_a_step)
+
+    def _init_training_state(self, *args: Any, **kwargs: Any) -> tuple[int, int]:
+        """Return the epoch, and the micro-steps to skip in it. `Trainer` cannot tell how often a stream has ended."""
+        place = super()._init_training_state(*args, **kwargs)
+        if self._resumed and isinstance(self.train_dataset, IterableDataset) and not self.args.ignore_data_skip:
+            return self._resumed["epoch"], self._resumed["micro_steps_in_epoch"]
+        return place
+
+    def _run_epoch(self, **kwargs: Any) -> None:
+        done = kwargs["steps_trained_in_current_epoch"] if kwargs["epoch"] == kwargs["epochs_trained"] else 0
+        self._epoch = Epoch(kwargs["epoch"], self._step - done)
+        super()._run_epoch(**kwargs)
+
+    def _resume_layout(self) -> JsonObject:
+        return super()._resume_layout() | cycle_layout(self.args, self.origin)
+
+    def _save_progress(self, folder: Path, write: Callable[..., None]) -> JsonObject:
+        progress = CycleFiles(folder, self.args, self._processes).save(self._cycle, self._epoch, self._step, write)
+        if self._lasting.save(folder, write):
+            progress["format_version"] = 2  # a reader of version 1 would drop the algorithm's state
+        return progress | self._frozen().save(folder, write)
+
+    def _load_progress(self, folder: Path | None, manifest: JsonObject) -> None:
+        self._step, self._cycle = 0, None
+        if folder is None:
+            return
+        self._is_untrained = False
+        self._lasting.load(folder)
+        self._frozen().load(folder, manifest)
+        if self.args.ignore_data_skip:
+            self._say("ignore_data_skip is set: resuming with a new rollout cycle on the first prompts.")
+            return
+        self._step = manifest["micro_steps"]
+        self._cycle = CycleFiles(folder, self.args, self._processes).load(manifest, self.model, self._algorithm)
+
+    # Evaluation and logs.
+
+    def get_eval_dataloader(self, eval_dataset: str | Dataset | None = None) -> GroupLoader:
+        """Return batches of whole groups from a data set, given as itself or by its name in `eval_dataset`."""
+        dataset = self.eval_dataset if eval_dataset is None else eval_dataset
+        if dataset is None:
+            raise PapoError("There is no eval_dataset; pass one to the trainer or to evaluate().")
+        dataset = self.eval_dataset[dataset] if isinstance(dataset, str) else dataset
+        self._check_prompts(dataset, "eval_dataset")
+        size = self.args.per_device_eval_batch_size
+        return GroupLoader(list(dataset), self.num_generations_eval, size, self._processes)
+
+    def get_test_dataloader(self, test_dataset: Dataset) -> GroupLoader:
+        """Return the batches that an evaluation of this data set would have."""
+        return self.get_eval_dataloader(test_dataset)
+
+    def evaluation_loop(
+        self, dataloader: GroupLoader, *args: object, metric_key_prefix: str = "eval", **kwargs: object
+    ) -> EvalLoopOutput:
+        """Evaluate as TRL does, but count every row once, whatever the batch size and the number of processes."""
+        self._evaluated, logged = [], self._metrics["eval"]
+        logged.clear()
+        output = super().evaluation_loop(dataloader, *args, metric_key_prefix=metric_key_prefix, **kwargs)
+        exact = exact_metrics(dataloader.sizes, logged, self._evaluated, self.reward_weights, self.reward_func_names)
+        logged.clear()
+        named = {f"{metric_key_prefix}_{key}": value for key, value in exact.items()}
+        return output._replace(metrics=output.metrics | named, num_samples=len(dataloader.rows))
+
+    def evaluate(
+        self,
+        eval_dataset: Dataset | dict[str, Dataset] | None = None,
+        ignore_keys: list[str] | None = None,
+        metric_key_prefix: str = "eval",
+    ) -> dict[str, float]:
+        """Evaluate as TRL does. Several data sets each have their own keys, and `eval_reward` is their mean."""
+        metrics = super().evaluate(eval_dataset, ignore_keys, metric_key_prefix)
+        if isinstance(sets := self.eval_dataset if eval_dataset is None else eval_dataset, dict):
+            self.log(overall := mean_reward(metrics, metric_key_prefix, list(sets)))
+            metrics |= overall
+        return metrics
 
     def prediction_step(self, *args: object, **kwargs: object) -> tuple[Tensor | None, ...]:
         """Evaluate one batch as TRL does. Nothing that the algorithm learns of it lasts."""
@@ -219,6 +338,7 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
             return super().prediction_step(*args, **kwargs)
 
     def add_callback(self, callback: type[TrainerCallback] | TrainerCallback) -> None:
+        """Add a callback. TRL's own that log completions are handed denoised ones."""
         let_denoise(callback, self._complete_for_callback)
         super().add_callback(callback)
 
@@ -241,6 +361,10 @@ class PAPOTrainer(DiffusionRolloutMixin, CycleCheckpoints, ExactEvaluation, Many
         return texts
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
+        """Log as TRL does, with the seconds that each phase of training has taken."""
         if self.model.training:
             logs.update(self._timer.take())
-        super().log(logs, start_time)
+        with replaced(self, num_completions_to_print=0):
+            super().log(logs, start_time)
+        if self.log_completions and self.accelerator.is_main_process:
+            print_completions(self._logs, self.state.global_step, self.num_completions_to_print)

@@ -5,19 +5,15 @@ sizes, and logs every data set's rewards under one name.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 import torch
-from datasets import Dataset
 from torch import Tensor
-from transformers.trainer_utils import EvalLoopOutput
 from trl.trainer.utils import nanstd
 
 from trl_papo.algorithms.advantages import weighted_total
-from trl_papo.bridge.run_trainer import RunTrainer
 from trl_papo.data.record import Row
-from trl_papo.errors import PapoError
 from trl_papo.training.processes import Processes
 
 
@@ -25,9 +21,7 @@ class GroupLoader:
     """This process's share of batches of whole groups. Only the last is filled up, by repeating its last row."""
 
     def __init__(self, rows: list[Row], group_size: int, batch_size: int, processes: Processes) -> None:
-        unit = processes.count // math.gcd(
-            processes.count, group_size
-        )  # the fewest prompts that the processes can share
+        unit = processes.count // math.gcd(processes.count, group_size)  # the fewest prompts that can be shared out
         size = max(1, batch_size * processes.count // group_size // unit) * unit
         self.rows, self.sizes, self.dataset = rows, [], []
         for start in range(0, len(rows), size):
@@ -43,58 +37,32 @@ class GroupLoader:
         return len(self.dataset)
 
 
-def _reward_metrics(rewards: Tensor, weights: Tensor, names: Sequence[str]) -> dict[str, float]:
+def exact_metrics(
+    sizes: list[int], logged: dict[str, list[float]], batches: list[Tensor], weights: Tensor, names: Sequence[str]
+) -> dict[str, float | None]:
+    """Sum up an evaluation so that every row counts once.
+
+    Args:
+        sizes: The number of real rows in each batch.
+        logged: What TRL has logged of each batch, by name.
+        batches: Each batch's rewards, of shape (all rows, rewards), with the rows that fill it up.
+        weights: The rewards' weights.
+        names: The rewards' names.
+    """
+    metrics: dict[str, float] = {}
+    for key, values in logged.items():
+        counts = sizes if len(values) == len(sizes) else [1] * len(values)
+        if known := [pair for pair in zip(values, counts, strict=True) if not math.isnan(pair[0])]:
+            metrics[key] = fmean(*zip(*known, strict=True))
+    rewards = torch.cat([batch[:size] for batch, size in zip(batches, sizes, strict=True)])
     totals = weighted_total(rewards, weights)
-    metrics = {"reward": totals.nanmean(), "reward_std": nanstd(totals)}
-    for name, values in zip(names, rewards.T, strict=True):
-        metrics |= {f"rewards/{name}/mean": values.nanmean(), f"rewards/{name}/std": nanstd(values)}
-    return {key: float(value) for key, value in metrics.items()}
+    metrics |= {"reward": float(totals.nanmean()), "reward_std": float(nanstd(totals))}
+    for name, own in zip(names, rewards.T, strict=True):
+        metrics |= {f"rewards/{name}/mean": float(own.nanmean()), f"rewards/{name}/std": float(nanstd(own))}
+    return {key: None if math.isnan(value) else value for key, value in metrics.items()}
 
 
-class ExactEvaluation(RunTrainer):
-    _evaluated: list[Tensor]  # each batch's (all rows, rewards), in the evaluation in hand
-    _check_prompts: Callable[[Dataset, str], object]
-
-    def get_eval_dataloader(self, eval_dataset: str | Dataset | None = None) -> GroupLoader:
-        dataset = self.eval_dataset if eval_dataset is None else eval_dataset
-        if dataset is None:
-            raise PapoError("There is no eval_dataset; pass one to the trainer or to evaluate().")
-        dataset = self.eval_dataset[dataset] if isinstance(dataset, str) else dataset
-        self._check_prompts(dataset, "eval_dataset")
-        return GroupLoader(
-            list(dataset), self.num_generations_eval, self.args.per_device_eval_batch_size, self._processes
-        )
-
-    def get_test_dataloader(self, test_dataset: Dataset) -> GroupLoader:
-        return self.get_eval_dataloader(test_dataset)
-
-    def evaluation_loop(
-        self, dataloader: GroupLoader, *args: object, metric_key_prefix: str = "eval", **kwargs: object
-    ) -> EvalLoopOutput:
-        self._evaluated = []
-        self._metrics["eval"].clear()
-        output = super().evaluation_loop(dataloader, *args, metric_key_prefix=metric_key_prefix, **kwargs)
-        metrics: dict[str, float] = {}
-        for key, values in self._metrics["eval"].items():
-            sizes = dataloader.sizes if len(values) == len(dataloader.sizes) else [1] * len(values)
-            if known := [pair for pair in zip(values, sizes, strict=True) if not math.isnan(pair[0])]:
-                metrics[key] = fmean(*zip(*known, strict=True))
-        self._metrics["eval"].clear()
-        rewards = torch.cat([batch[:size] for batch, size in zip(self._evaluated, dataloader.sizes, strict=True)])
-        metrics |= _reward_metrics(rewards, self.reward_weights, self.reward_func_names)
-        named = {f"{metric_key_prefix}_{key}": None if math.isnan(value) else value for key, value in metrics.items()}
-        return output._replace(metrics=output.metrics | named, num_samples=len(dataloader.rows))
-
-    def evaluate(
-        self,
-        eval_dataset: Dataset | dict[str, Dataset] | None = None,
-        ignore_keys: list[str] | None = None,
-        metric_key_prefix: str = "eval",
-    ) -> dict[str, float]:
-        """With several data sets, each has its own keys, and `eval_reward` is the mean of their rewards."""
-        metrics = super().evaluate(eval_dataset, ignore_keys, metric_key_prefix)
-        if isinstance(sets := self.eval_dataset if eval_dataset is None else eval_dataset, dict):
-            rewards = [each for name in sets if (each := metrics[f"{metric_key_prefix}_{name}_reward"]) is not None]
-            self.log(overall := {f"{metric_key_prefix}_reward": fmean(rewards or [math.nan])})
-            metrics |= overall
-        return metrics
+def mean_reward(metrics: dict[str, float], prefix: str, sets: Sequence[str]) -> dict[str, float]:
+    """Return the mean of several data sets' rewards, under the key that one set's would have."""
+    rewards = [each for name in sets if (each := metrics[f"{prefix}_{name}_reward"]) is not None]
+    return {f"{prefix}_reward": fmean(rewards or [math.nan])}

@@ -1,36 +1,53 @@
 """`Trainer` takes one forward and one backward pass for a micro-batch. K states of each rollout may need many."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
 
 import torch
+from accelerate import Accelerator
 from torch import Tensor, nn
 
 from trl_papo.algorithms import Algorithm
-from trl_papo.bridge.grpo import GRPOBridge
-from trl_papo.bridge.run_trainer import RunTrainer
 from trl_papo.training.batches import MicroBatch
+from trl_papo.training.processes import Processes
+
+TrlLoss = Callable[[tuple[Tensor, Tensor], MicroBatch], Tensor]  # from log-probabilities and entropies
 
 
-class ManyPasses(RunTrainer, GRPOBridge):
-    _algorithm: Algorithm
+@dataclass(frozen=True)
+class Passes:
+    """Takes the loss on a micro-batch's states, and adds what it logs to `metrics`."""
 
-    def compute_loss(self, model: nn.Module, inputs: MicroBatch, *args: object, **kwargs: object) -> Tensor:
-        """Every pass but the last runs backward here, which frees it. `Trainer` does the last, and then steps."""
-        passes = iter([inputs]) if self._algorithm.coupled else inputs["cycle"].passes(inputs, self._processes)
-        part, done = next(passes), 0.0
-        for following in passes:
-            with self._only_accumulating(model):
-                loss = super().compute_loss(model, part, *args, **kwargs)
-                if self.model.training:
-                    self.accelerator.backward(loss, **({"scale_wrt_gas": False} if self.is_deepspeed_enabled else {}))
+    model: nn.Module  # as DDP or DeepSpeed has wrapped it, so that their hooks see each pass
+    algorithm: Algorithm
+    accelerator: Accelerator
+    metrics: dict[str, list[float]]
+
+    def in_parts(
+        self, batch: MicroBatch, loss_of: Callable[[MicroBatch], Tensor], processes: Processes, training: bool
+    ) -> Tensor:
+        """Run every part but the last backward here, which frees it. `Trainer` does the last, and then steps."""
+        parts = iter([batch]) if self.algorithm.coupled else batch["cycle"].passes(batch, processes)
+        part, deepspeed = next(parts), self.accelerator.state.deepspeed_plugin is not None
+        done: Tensor | float = 0.0
+        for following in parts:
+            with ExitStack() as stack:
+                stack.enter_context(self._syncing(False))  # or DeepSpeed would step within `backward`
+                if not deepspeed:  # or DDP would average the gradients after every pass
+                    stack.enter_context(self.accelerator.no_sync(self.model))
+                loss = loss_of(part)
+                if training:
+                    self.accelerator.backward(loss, **({"scale_wrt_gas": False} if deepspeed else {}))
             part, done = following, done + loss.detach()
-        return super().compute_loss(model, part, *args, **kwargs) + done
+        return loss_of(part) + done
 
     @contextmanager
     def _syncing(self, is_last: bool) -> Iterator[None]:
-        """Only the last part of a micro-batch may count as the end of an update."""
+        """Let only the last part of a micro-batch count as the end of an update."""
         ends_update = self.accelerator.sync_gradients
         self.accelerator.sync_gradients = ends_update and is_last
         try:
@@ -38,37 +55,37 @@ class ManyPasses(RunTrainer, GRPOBridge):
         finally:
             self.accelerator.sync_gradients = ends_update
 
-    @contextmanager
-    def _only_accumulating(self, model: nn.Module) -> Iterator[None]:
-        """DeepSpeed would step within `backward`, and DDP would average the gradients after every pass."""
-        with ExitStack() as stack:
-            stack.enter_context(self._syncing(False))
-            if not self.is_deepspeed_enabled:
-                stack.enter_context(self.accelerator.no_sync(model))
-            yield
+    def forward(self, batch: MicroBatch, trains_entropy: bool) -> tuple[Tensor, Tensor]:
+        """Return the current policy's log-probabilities and entropies, each of shape (states, canvas)."""
+        entropy: Literal["logged", "trained"] = "trained" if trains_entropy else "logged"
+        with self.accelerator.autocast():
+            return self.model(papo_pass=partial(batch["policy"].log_probs, batch["states"], entropy))
 
-    def _compute_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
-        if self._algorithm.has_own_loss():
-            return self._own_loss(model, inputs)
-        cycle, places = inputs["cycle"], inputs["places"]
-        current, entropy = self._current_log_probs(model, inputs)
-        if places.shape[1] == 1 or self._algorithm.coupled:
-            return self._trls_loss(current, entropy, inputs) * (places.shape[1] / cycle.per_update)
+    def trl_loss(self, current: Tensor, entropy: Tensor, batch: MicroBatch, loss_of: TrlLoss) -> Tensor:
+        """Return this part's share of the mean of TRL's loss over a rollout's K states."""
+        cycle, places = batch["cycle"], batch["places"]
+        if (slots := places.shape[1]) == 1 or self.algorithm.coupled:
+            return self._logged(loss_of((current, entropy), batch), batch) * (slots / cycle.per_update)
         # Some of TRL's losses normalise over their batch. That is one state of each rollout, however many share a pass.
-        slots = places.shape[1]
         losses = []
         for slot in range(slots):
             with self._syncing(slot == slots - 1):  # TRL steps its entropy coefficient whenever it finds this set
-                losses.append(
-                    self._trls_loss(current[slot::slots], entropy[slot::slots], cycle.batch_at(places[:, [slot]]))
-                )
+                part = cycle.batch_at(places[:, [slot]])
+                losses.append(self._logged(loss_of((current[slot::slots], entropy[slot::slots]), part), part))
         return torch.stack(losses).sum() / cycle.per_update
 
-    def _own_loss(self, model: nn.Module, inputs: MicroBatch) -> Tensor:
-        cycle = inputs["cycle"]
-        current, entropy = self._current_log_probs(model, inputs)
-        update = cycle.update(inputs["places"], current, (1 - self.epsilon_low, 1 + self.epsilon_high))
-        loss, tokens = self._algorithm.loss(update).mean(), inputs["states"].scored.sum()
+    def _logged(self, loss: Tensor, batch: MicroBatch) -> Tensor:
+        if batch["cycle"].needed is not None:  # TRL has averaged the entropy over the skipped states too, which gave 0
+            counts = torch.stack([batch["completion_mask"].sum(), batch["states"].scored.sum()])
+            everything, run = self.accelerator.reduce(counts, "sum").tolist()
+            self.metrics["entropy"][-1] *= everything / run if run else math.nan
+        return loss
+
+    def own_loss(self, current: Tensor, entropy: Tensor, batch: MicroBatch, clip_range: tuple[float, float]) -> Tensor:
+        """Return the mean of the algorithm's own loss over the rollouts, and log what TRL's loss would."""
+        cycle = batch["cycle"]
+        update = cycle.update(batch["places"], current, clip_range)
+        loss, tokens = self.algorithm.loss(update).mean(), batch["states"].scored.sum()
         sums = {"entropy": (entropy.sum(), tokens)}
         if cycle.reference_log_probs is not None:
             sums["kl"] = update.token_kl().sum(), tokens
@@ -76,5 +93,5 @@ class ManyPasses(RunTrainer, GRPOBridge):
             sums["clip_ratio/region_mean"] = update.clips[0]
         local = torch.stack([each.detach().float() for pair in sums.values() for each in pair])
         for name, (total, count) in zip(sums, self.accelerator.reduce(local, "sum").view(-1, 2).tolist(), strict=True):
-            self._metrics["train" if self.model.training else "eval"][name].append(total / count if count else math.nan)
-        return loss / (self.current_gradient_accumulation_steps if self.model.training else 1)
+            self.metrics[name].append(total / count if count else math.nan)
+        return loss

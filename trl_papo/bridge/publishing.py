@@ -1,24 +1,17 @@
-"""The model card, and uploads that hold the model and nothing private."""
+"""Uploads that hold the model and nothing private."""
 
 import glob
 import shutil
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import transformers.trainer
 from transformers import Trainer
-from trl import GRPOTrainer
 
-from trl_papo.bridge.handing_over import HandingOver
 from trl_papo.bridge.rebinding import rebound
-from trl_papo.replacing import replaced
-from trl_papo.runs import card
-from trl_papo.runs.folder import CARD, RunFolder
+from trl_papo.runs.folder import RunFolder
 from trl_papo.runs.model_files import ADAPTER
-from trl_papo.runs.notes import hub_id
-from trl_papo.runs.scores import scores_of
 
 
 class _RunUploads:
@@ -39,37 +32,21 @@ class _RunUploads:
         return transformers.trainer.hf_api().upload_folder(folder_path=folder_path, **options)
 
 
-class Publishing(HandingOver):
-    _template_file = None  # TRL's usual card
+def run_pusher(run: RunFolder) -> Callable[..., object]:
+    """Return `Trainer.push_to_hub`, changed to upload only the run's model and card."""
+    return rebound(Trainer.push_to_hub, hf_api=lambda: _RunUploads(run))
 
-    def create_model_card(
-        self, model_name: str | None = None, dataset_name: str | None = None, tags: str | list[str] | None = None
-    ) -> None:
-        folder, data = Path(self.args.output_dir), dataset_name or self.origin.data
-        name = model_name or (self.args.hub_model_id or folder.absolute().name).rpartition("/")[2]
-        if self.is_world_process_zero():
-            RunFolder(folder).make_room_for_card()
-        GRPOTrainer.create_model_card(self, name, hub_id(data), tags)  # it serves any trainer
-        if self.is_world_process_zero():
-            is_saved = RunFolder(folder).trained_steps == self.state.global_step  # or the scores are of other weights
-            notes = replace(self._notes(), scores=scores_of(folder, self._memory()) if is_saved else [])
-            card.mend(folder / CARD, self.origin, data, card.of_run(notes, self._usage(), self.hub_model_id))
 
-    def push_to_hub(self, *args: object, **kwargs: object) -> object:
-        uploads = _RunUploads(RunFolder(Path(self.args.output_dir)))
-        return rebound(Trainer.push_to_hub, hf_api=lambda: uploads)(self, *args, **kwargs)
+def checkpoint_pusher(run: RunFolder, checkpoint: Path, sources: list[str], step: int) -> Callable[..., None]:
+    """Return `Trainer._push_from_checkpoint`, changed to make the checkpoint's whole model the run's.
 
-    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        """`Trainer` writes some of the checkpoint's files over `output_dir`'s, to upload that. We copy the model."""
-        run = RunFolder(Path(self.args.output_dir))
+    `Trainer` would write only some of the checkpoint's files over those of `output_dir`, and upload the mixture.
+    """
 
-        def copy_model() -> None:
-            with run.saving_model(self.origin.models, self.state.global_step) as folder:
-                for path in RunFolder(Path(checkpoint_folder)).model.all():
-                    (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+    def copy_model() -> None:
+        with run.saving_model(sources, step) as folder:
+            for path in RunFolder(checkpoint).model.all():
+                (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
 
-        self.create_model_card()
-        uploads, idle = _RunUploads(run, copy_model), SimpleNamespace(copy=lambda *_: None, save=lambda *_: None)
-        with replaced(self, processing_class=None):
-            push = rebound(Trainer._push_from_checkpoint, hf_api=lambda: uploads, shutil=idle, torch=idle)
-            push(self, checkpoint_folder)
+    uploads, idle = _RunUploads(run, copy_model), SimpleNamespace(copy=lambda *_: None, save=lambda *_: None)
+    return rebound(Trainer._push_from_checkpoint, hf_api=lambda: uploads, shutil=idle, torch=idle)

@@ -42,7 +42,7 @@ def record_job(trainer: RunTrainer, settings: Settings, own_data: str | None, ta
 
 
 def train_and_save(trainer: RunTrainer) -> None:
-    with trainer._holding_folder():
+    with trainer._folder.held():
         trainer.train()
         trainer.save_model()  # with `push_to_hub`, this uploads it too
         trainer.save_state()

@@ -6,19 +6,18 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from trl_papo.algorithms import Algorithm, Rollouts
-from trl_papo.algorithms.advantages import own_entry, weighted_total
+from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.algorithms.rewards import GroupRewards
-from trl_papo.algorithms.selection import Progress, draw_per_group, draw_per_rollout, step_entropies
+from trl_papo.algorithms.selection import step_entropies
 from trl_papo.errors import PapoError
 from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 from trl_papo.training.batches import Cycle
-from trl_papo.training.plan import CyclePlan
+from trl_papo.training.drawing import ProcessRewards, draw_steps, gather_progress
+from trl_papo.training.ordering import in_training_order
 from trl_papo.training.predictions import PredictionScorer
-from trl_papo.training.processes import Processes
 
 LogProbs = Callable[[States], Tensor]  # under a frozen policy: (states, canvas)
 
@@ -67,13 +66,13 @@ def build_cycle(
     device, own, draws = rollouts.trained.device, processes.own(len(rollouts.trained)), rollouts.iterations
 
     # μ · K steps for each rollout, by the algorithm's weights (Eq. 6, 7).
-    progress = _gather_progress(rollouts, processes)
-    drawn = _draw(algorithm.step_weights(rollouts), rollouts, progress, plan, processes)
+    progress = gather_progress(rollouts, processes)
+    drawn = draw_steps(algorithm.step_weights(rollouts), rollouts, progress, plan, processes)
     if drawn is not None:
         rollouts = replace(rollouts, drawn_steps=drawn.steps[own].to(device))
 
     # From the whole group's rewards at each drawn step (Eq. 4, 5) to each rollout's advantage (Eq. 2).
-    at_steps = _Predictions(drawn, scorer)
+    at_steps = ProcessRewards(drawn, scorer)
     by_draw = (
         outcomes.by_group(plan.group_size).unsqueeze(1).expand(-1, draws, -1, -1).unflatten(0, (-1, plan.group_size))
     )
@@ -85,7 +84,7 @@ def build_cycle(
     made = algorithm.states(rollouts)
     if len(made.canvas) != len(rollouts.rows):
         raise PapoError(f"states() gave {len(made.canvas)} states, not {draws} for each of {len(advantages)} rollouts.")
-    cycle = _in_training_order(made, advantages.flatten(0, 1), rollouts, sampler, algorithm.coupled, plan, processes)
+    cycle = in_training_order(made, advantages.flatten(0, 1), rollouts, sampler, algorithm.coupled, plan, processes)
 
     # What the loss needs besides the current policy (Eq. 8).
     if old is not None:
@@ -137,45 +136,6 @@ def _rollouts(
     )
 
 
-@dataclass(frozen=True)
-class _Drawn:
-    steps: Tensor  # (all rows, μ · K)
-    of_peers: Tensor  # (all rows, μ · K, G): the step at which each member of the group had come as far
-
-
-def _draw(
-    weights: Tensor | None, rollouts: Rollouts, progress: Progress, plan: CyclePlan, processes: Processes
-) -> _Drawn | None:
-    if weights is None:
-        return None
-    idle = rollouts.entropies.isnan()
-    with processes.failing_together():
-        if weights.shape != idle.shape or not (idle | (weights.isfinite() & (weights >= 0)).to(idle.device)).all():
-            raise PapoError(f"step_weights() must give finite weights of at least 0, of shape {tuple(idle.shape)}.")
-    weights = weights.detach().to(idle.device, torch.float32).masked_fill(idle, torch.nan)
-    weights = pad(weights, (0, progress.entropies.shape[1] - weights.shape[1]), value=torch.nan)
-    draw = draw_per_group if plan.step_sampling == "per_group" else draw_per_rollout
-    weighed = replace(progress, entropies=processes.gather(weights))
-    return _Drawn(*draw(weighed, plan.entropy_alpha, rollouts.iterations, plan.generator("steps")))
-
-
-class _Predictions:
-    """Scores R(x̂₀) of the whole group at each draw when it is first asked: (groups, G, μ · K, G, rewards)."""
-
-    def __init__(self, drawn: _Drawn | None, scorer: PredictionScorer) -> None:
-        self._drawn, self._scorer = drawn, scorer
-        self._scores: Tensor | None = None
-        self.own_totals: Tensor | None = None  # (all rows, μ · K)
-
-    def __call__(self) -> Tensor:
-        if self._drawn is None:
-            raise PapoError("Process rewards are those of drawn steps, and the algorithm's step_weights() gave None.")
-        if self._scores is None:
-            scores, self.own_totals = _process_rewards(self._drawn.steps, self._drawn.of_peers, self._scorer)
-            self._scores = scores.unflatten(0, (-1, self._scorer.plan.group_size))
-        return self._scores
-
-
 def _per_state(advantages: Tensor, totals: Tensor, draws: int) -> Tensor:
     """Spread what `group_advantages` gave to (all rows, μ · K), with 0 for the rollouts that no reward scored."""
     if advantages.shape not in (totals.shape, (*totals.shape, 1), (*totals.shape, draws)):
@@ -192,83 +152,3 @@ def _checked(advantages: Tensor, rollouts: Rollouts) -> Tensor:
     if advantages.shape not in (shapes := ((rows, rollouts.iterations), (rows, rollouts.iterations, canvas))):
         raise PapoError(f"advantages() gave the shape {tuple(advantages.shape)}, not {shapes[0]} or {shapes[1]}.")
     return advantages.detach().masked_fill(rollouts.rewards.isnan().view(-1, *[1] * (advantages.dim() - 1)), 0.0)
-
-
-def _in_training_order(
-    made: States,
-    advantages: Tensor,
-    rollouts: Rollouts,
-    sampler: Sampler,
-    coupled: bool,
-    plan: CyclePlan,
-    processes: Processes,
-) -> Cycle:
-    assert rollouts.policy is not None
-    rows, per_update, device = len(rollouts.trained), rollouts.per_update, rollouts.trained.device
-    order = _training_order(rows, per_update, plan, rollouts.first_row).to(device)
-    states = _padded(made.rows(order), plan.pad_to_multiple_of, rollouts.trajectory.special.pad)
-    scored = processes.gather(states.scored.view(1, plan.num_iterations, -1).sum(dim=2)).sum(dim=0)
-    lengths, ordered = rollouts.trained.sum(dim=1), advantages[order]
-    return Cycle(
-        sampler=sampler,
-        policy=rollouts.policy,
-        states=states,
-        advantages=ordered,
-        scored_tokens=scored.repeat_interleave(rows * per_update).to(device),
-        per_update=per_update,
-        lengths=lengths[rollouts.rows][order],
-        mean_length=rollouts.mean(lengths).clamp(min=1e-9),
-        needed=_with_advantage(ordered, per_update if coupled else 1) if plan.skips_idle_states else None,
-        on_policy=plan.on_policy_rollouts * per_update,
-    )
-
-
-def _with_advantage(advantages: Tensor, together: int) -> Tensor:
-    """Where one loss couples several states, they are needed together or not at all."""
-    return (advantages != 0).reshape(len(advantages) // together, -1).any(dim=1).repeat_interleave(together)
-
-
-def _gather_progress(rollouts: Rollouts, processes: Processes) -> Progress:
-    trajectory = rollouts.trajectory
-    steps = processes.gather(trajectory.steps)
-    missing = int(steps.max()) + 1 - trajectory.entropy.shape[1]
-    entropies = pad(rollouts.entropies, (0, missing), value=torch.nan)
-    committed = trajectory.committed_before
-    committed = torch.cat([committed, committed[:, -1:].expand(-1, missing - 1)], dim=1)
-    return Progress(processes.gather(entropies), processes.gather(committed), steps, rollouts.group_size)
-
-
-def _process_rewards(drawn: Tensor, peer_steps: Tensor, scorer: PredictionScorer) -> tuple[Tensor, Tensor]:
-    """R(x̂₀) of the whole group at each draw, (all rows, μ, G, rewards); and each drawer's own total, (all rows, μ)."""
-    plan, processes = scorer.plan, scorer.processes
-
-    def swap_roles(tensor: Tensor) -> Tensor:
-        """From "row i's draws, by peer" to "row j as a peer, by drawer", or back."""
-        return tensor.unflatten(0, (-1, plan.group_size)).transpose(1, 3).flatten(0, 1)
-
-    # Under `per_group` a rollout that has ended stands at its last step, so the group's step is the largest.
-    early = (peer_steps.amax(dim=2) if plan.step_sampling == "per_group" else drawn) < plan.process_reward_start_step
-    wanted = swap_roles(peer_steps.masked_fill(early[..., None], -1))[processes.own(len(drawn) // processes.count)]
-    process = swap_roles(processes.gather(scorer.at_steps(wanted.flatten(1)).unflatten(1, wanted.shape[1:])))
-    return process, weighted_total(own_entry(process), plan.reward_weights).masked_fill(early, 0.0)
-
-
-def _training_order(rows: int, per_update: int, plan: CyclePlan, first_row: int) -> Tensor:
-    """An algorithm lays a rollout's states side by side. Training takes K of every rollout, μ times over."""
-    shuffled = torch.randperm(rows, generator=plan.generator("order", first_row))
-    return (
-        torch.arange(rows * plan.num_iterations * per_update)
-        .view(rows, plan.num_iterations, -1)[shuffled]
-        .transpose(0, 1)
-        .flatten()
-    )
-
-
-def _padded(states: States, multiple: int | None, pad_id: int) -> States:
-    """Only the prompt is padded: padding the canvas would change the state."""
-    if not multiple:
-        return states
-    extra = (-(states.prompt_ids.shape[1] + states.canvas.shape[1]) % multiple, 0)
-    return replace(
-        states, prompt_ids=pad(states.prompt_ids, extra, value=pad_id), prompt_mask=pad(states.prompt_mask, extra)
-    )
