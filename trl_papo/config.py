@@ -9,6 +9,7 @@ from torch import Tensor
 from trl import GRPOConfig
 
 from trl_papo.algorithms import ALGORITHMS, Algorithm
+from trl_papo.algorithms.base import process_weight_of
 from trl_papo.algorithms.finding import build_algorithm, find_algorithm, name_of
 from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
@@ -154,8 +155,7 @@ def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
 
 
 def process_weight(config: PAPOConfig) -> float:
-    weight = config.process_reward_weight
-    return find_algorithm(config.algorithm).process_reward_weight if weight is None else weight
+    return process_weight_of(find_algorithm(config.algorithm), config)
 
 
 def needs_reference(config: PAPOConfig) -> bool:

@@ -156,5 +156,10 @@ class Algorithm:
 
     @property
     def _process_weight(self) -> float:
-        chosen = getattr(self.config, "process_reward_weight", None)
-        return self.process_reward_weight if chosen is None else chosen
+        return process_weight_of(self, self.config)
+
+
+def process_weight_of(algorithm: Algorithm | type[Algorithm], config: GRPOConfig) -> float:
+    """Return the weight of a prediction's reward, which is the config's if it sets one, and else the method's."""
+    chosen = getattr(config, "process_reward_weight", None)
+    return algorithm.process_reward_weight if chosen is None else chosen
