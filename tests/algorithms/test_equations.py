@@ -81,12 +81,12 @@ def test_rollouts_with_unequal_steps_are_matched_by_tokens_committed():
 
 
 def test_unigrpos_rates_rise_evenly_from_the_first_to_one():
-    assert (mask_rates(torch.tensor([2, 8, 0]), steps=8, iterations=4) * 8).tolist() == [
+    assert (mask_rates(torch.tensor([2, 8, 0]), steps=8, draws=4) * 8).tolist() == [
         [2, 4, 6, 8],
         [8] * 4,
         [0, 2, 5, 8],
     ]
-    assert mask_rates(torch.tensor([2]), steps=8, iterations=1).tolist() == [[0.25]]
+    assert mask_rates(torch.tensor([2]), steps=8, draws=1).tolist() == [[0.25]]
 
 
 def test_sapo_adds_the_process_reward_to_positive_advantages_only():

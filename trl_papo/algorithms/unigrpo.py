@@ -7,9 +7,9 @@ from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.models.scoring.policy import States
 
 
-def mask_rates(first: Tensor, steps: int, iterations: int) -> Tensor:
-    """t_n / T, with t_2 ... t_μ evenly spaced from each rollout's t_1 to T: (rows,) -> (rows, μ)."""
-    return (first[:, None] + (steps - first[:, None]) * torch.arange(iterations) // max(1, iterations - 1)) / steps
+def mask_rates(first: Tensor, steps: int, draws: int) -> Tensor:
+    """Return the rates t_n / T, evenly spaced from each rollout's t_1 to T: (rows,) -> (rows, draws)."""
+    return (first[:, None] + (steps - first[:, None]) * torch.arange(draws) // max(1, draws - 1)) / steps
 
 
 class UniGRPO(Algorithm):

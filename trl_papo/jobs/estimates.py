@@ -70,6 +70,7 @@ def memory_bytes(
         WEIGHTS: sizes.frozen * weight_bytes + sizes.trained * own,
         "reference model": sizes.trained * own * (needs_reference(args) and not sizes.has_adapter),
         "gradients and Adam's state": sizes.trained * (16 / share if zero_stage else 3 * own),
+        "value model, with its gradients and Adam's state": sizes.trained * 16 * args.tracerl_value_model,  # not split
         "activations and logits": activation_bytes(sizes, rows * tokens, width, args.activation_checkpointing) + logits,
     }
 
@@ -83,5 +84,6 @@ def disk_bytes(
     saves = by_strategy.get(args.save_strategy.value, math.ceil(updates / every))
     own = (2 if args.bf16 or args.fp16 else 4) if zero_stage else 4 if sizes.has_adapter else weight_bytes
     state = 0 if args.save_only_model else 12 + own if zero_stage else 2 * own  # DeepSpeed adds two copies of its own
+    state += 12 * (args.tracerl_value_model and not args.save_only_model)
     limits = args.save_total_limit, args.resumable_checkpoints
     return saves, disk_needed(sizes.trained * own, sizes.trained * state, saves, *limits)
