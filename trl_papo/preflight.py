@@ -20,11 +20,12 @@ from trl_papo.config import PAPOConfig, process_weight
 from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
+from trl_papo.handover.taught import template_kwargs_for
 from trl_papo.models import Family, SpecialTokens, family_of, load_tokenizer
 from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.checkpoints.hub import locate
 from trl_papo.models.checkpoints.loading import Checkpoint, keep_4bit_trainable
-from trl_papo.models.prompts import Prompt, prompt_format, tokenize_prompts
+from trl_papo.models.prompts import prompt_format, tokenize_prompts
 from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
 from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.runs.folder import RunFolder
@@ -87,14 +88,14 @@ class RunPlan:
     tokenizer: PreTrainedTokenizerBase
     special: SpecialTokens
     sampling: SamplingConfig  # resolved
-    tokenize: Callable[[Sequence[Prompt]], list[list[int]]]
+    tokenize: Callable[[Sequence[Row]], list[list[int]]]  # the rows' text, without their pictures
     check_prompts: Callable[[Data, str], None]
     digests: dict[str, str | None]  # of the training rows
     prompt_format: str
     images: ImagePrompts
 
     def prompt_ids(self, rows: Sequence[Row]) -> list[list[int]]:
-        return self.images.before(rows, self.tokenize([with_text_prompt(row)["prompt"] for row in rows]))
+        return self.images.before(rows, self.tokenize(rows))
 
     def model(
         self,
@@ -175,9 +176,12 @@ def plan_run(
             f"train_dataset has {rows} rows, and one rollout cycle takes {prompts} prompts (generation_batch_size="
             f"{args.generation_batch_size} / num_generations={args.num_generations}). Add rows or shrink the batch."
         )
-    tokenize = partial(
-        tokenize_prompts, tokenizer=tokenizer, family=family, special=special, template_kwargs=args.chat_template_kwargs
-    )
+    args.chat_template_kwargs = template_kwargs_for(args, checkpoint or family.config.name_or_path)
+
+    def tokenize(rows: Sequence[Row]) -> list[list[int]]:
+        texts = [with_text_prompt(row)["prompt"] for row in rows]
+        return tokenize_prompts(texts, tokenizer, family, special, args.chat_template_kwargs, rows)
+
     outgrown = len(tokenizer) > family.config.vocab_size
     images = ImagePrompts(family, tokenizer, args, args.device)
     check = partial(

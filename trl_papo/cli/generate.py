@@ -3,6 +3,7 @@
 import sys
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from rich.console import Console
 from rich.live import Live
@@ -31,6 +32,7 @@ class GenerateOptions(DeviceOptions):
     prefill: str = option("", "The reply's first characters.")
     image: str | None = option(None, "For MMaDA: the path of a picture that the prompt asks about.")
     as_chat: bool | None = option(None, "Put the prompt in the chat template. Unset: unless training fed plain text.")
+    chat_template_kwargs: dict[str, Any] | None = option(None, "Passed to the chat template. Unset: the run's.")
 
 
 def _prompt(options: GenerateOptions) -> str:
@@ -67,7 +69,7 @@ def main(argv: list[str]) -> None:
     family, tokenizer = checkpoint.family, checkpoint.tokenizer()
     special = checkpoint.special_tokens(tokenizer, config.mask_token_id)
     length = config.sampling(family).max_completion_length
-    ids = prefilled_ids([prompt], options.prefill, tokenizer, family, special, settings.get("chat_template_kwargs"))
+    ids = prefilled_ids([prompt], options.prefill, tokenizer, family, special, options.chat_template_kwargs)
     ids = ImagePrompts(family, tokenizer, options, options.device).before([{"image": options.image}], ids, "the input")
     check_prompt_length(len(ids[0]), family, length, "The prompt")
 

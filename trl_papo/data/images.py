@@ -2,12 +2,17 @@
 
 import hashlib
 import os
+import re
+import warnings
+from collections.abc import Sequence
 
 from trl_papo.data.columns import find_column
 from trl_papo.data.record import Record, Row, structured
 
 IMAGE_COLUMNS = ("image", "images")
 _IMAGE_PARTS = ("image", "image_url")
+_PICTURE_COLUMN = re.compile(r"image|img|picture|photo|figure|diagram", re.I)
+_PICTURE_FILE = re.compile(r"^data:image/|\.(png|jpe?g|webp|gif|bmp|tiff?)\s*$", re.I)
 
 
 def _listed(cell: object) -> list[object]:
@@ -52,6 +57,30 @@ def record_images(record: Record, *chat_columns: str) -> Row:
     return {"image": images[0]} if len(images) == 1 and not find_column(names, "images") else {"images": images}
 
 
+def _has_picture(record: Record) -> bool:
+    """Look in the usual places, and in any column whose name and value both speak of a picture."""
+    for name, cell in record.values.items():
+        if find_column([name], *IMAGE_COLUMNS) and _listed(cell):
+            return True
+        if (not isinstance(cell, str) or "image" in cell) and _images([], structured(cell)):
+            return True
+        for each in _listed(cell) if _PICTURE_COLUMN.search(name) else ():
+            each = (each.get("bytes") or each.get("path")) if isinstance(each, dict) else each
+            if isinstance(each, bytes) or (isinstance(each, str) and _PICTURE_FILE.search(each)):
+                return True
+    return False
+
+
+def warn_of_unseen_pictures(records: Sequence[Record]) -> None:
+    """Say how many of the records have pictures, where they are read for a model that takes only text."""
+    if unseen := [record for record in records if _has_picture(record)]:
+        warnings.warn(
+            f"{len(unseen):,} of {len(records):,} rows have a picture ({unseen[0].where} is the first). This model "
+            "reads only text, so it gets their words without the pictures. MMaDA takes pictures.",
+            stacklevel=1,
+        )
+
+
 def text_of(content: object) -> object:
     """A message's content without its images, if all its other parts are text."""
     if isinstance(content, list) and all(
@@ -65,7 +94,7 @@ def with_text_prompt(row: Row) -> Row:
     """The images of the prompt's messages move to the column `images`, and its messages become plain text."""
     if not _parts(row["prompt"]):
         return row
-    prompt = [message | {"content": text_of(message["content"])} for message in row["prompt"]]
+    prompt = [each | {"content": text_of(each["content"])} if "content" in each else each for each in row["prompt"]]
     in_columns = any(_listed(row.get(name)) for name in IMAGE_COLUMNS)
     return row | {"prompt": prompt} | ({} if in_columns else {"images": row_images(row)})
 

@@ -19,6 +19,7 @@ from trl_papo.sampling.editing import most_post_steps
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Row, Task
 from trl_papo.tasks.calling import check_columns
+from trl_papo.training.prompts import give_pictures
 
 # These say what to do, and not how completions are made.
 _UNRECORDED = (
@@ -48,7 +49,7 @@ class EvalPlan:
         self.settings = self._settings()
 
         task.check_ready()
-        task.keeps_images = self.checkpoint.family.takes_images
+        give_pictures(task, self.checkpoint.family)
         self.images = ImagePrompts(self.checkpoint.family, self.tokenizer, options, options.device)
         splits = Splits(task, recalled, self.tokenizer)
         rows = splits.test()
@@ -81,10 +82,11 @@ class EvalPlan:
     def _examples(self, split: str, rows: list[Row]) -> Examples:
         rows, family = rows[: self.options.limit], self.checkpoint.family
         prompts, template = [self.task.prompt(row) for row in rows], self.options.chat_template_kwargs
-        ids = prefilled_ids(prompts, self.prefill, self.tokenizer, family, self.special, template)
-        for number, (row, prompt) in enumerate(zip(rows, ids, strict=True), start=1):
+        ids: list[list[int]] = []
+        for number, (row, prompt) in enumerate(zip(rows, prompts, strict=True), start=1):
             try:
-                length = self.images.checked_length(row) + len(prompt)
+                ids += prefilled_ids([prompt], self.prefill, self.tokenizer, family, self.special, template, [row])
+                length = self.images.checked_length(row, ids[-1])
             except PapoError as error:
                 raise PapoError(f"Row {number} of the {split} rows: {error}") from error
             check_prompt_length(length, family, max(self.configs), f"The prompt of {split} row {number}")

@@ -10,6 +10,7 @@ from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.config import PAPOConfig, needs_old_log_probs, needs_reference, process_weight
 from trl_papo.jobs.estimates import WEIGHTS, disk_bytes, memory_bytes, sizes_of
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
+from trl_papo.models.chat_template import TEMPLATE_COLUMNS
 from trl_papo.models.checkpoints.hub import reading
 from trl_papo.option import Settings
 from trl_papo.preflight import RunPlan, plan_run
@@ -97,12 +98,10 @@ def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list
     if job.quantization_config is not None:
         packed = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
         weight_bytes = packed + (weight_bytes - packed) * sizes.experts / max(1, sizes.frozen)  # and the experts
-    longest = max(job.train_dataset["prompt"], key=lambda prompt: len(str(prompt)))
-    tokens = (
-        len(plan.tokenize([longest])[0])
-        + plan.images.checked_length(job.train_dataset[0])
-        + plan.sampling.max_completion_length
-    )
+    read = [name for name in ("prompt", *TEMPLATE_COLUMNS) if name in job.train_dataset.column_names]
+    sizes_in_text = [len(str(row)) for row in job.train_dataset.select_columns(read)]
+    longest = job.train_dataset[sizes_in_text.index(max(sizes_in_text))]
+    tokens = plan.images.checked_length(longest, *plan.tokenize([longest])) + plan.sampling.max_completion_length
     algorithm = build_algorithm(args)
     tokens *= algorithm.count_states(plan.sampling, plan.family) if algorithm.coupled else 1  # they share a pass
     memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
@@ -144,6 +143,7 @@ def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> str:
     lines = [
         f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
         f"Algorithm: {args.algorithm}",
+        *([f"chat_template_kwargs: {args.chat_template_kwargs}"] if args.chat_template_kwargs else []),
         "",
         f"The first prompt, as the model reads it ({len(ids)} tokens)",
         *(f"  | {line}" for line in plan.images.shown(ids).split("\n")),

@@ -1,16 +1,20 @@
-"""Prompts as a model is given them."""
+"""Makes the ids of a prompt. `sft`, `train`, `eval`, `generate` and `lm_eval` all get theirs here."""
 
 import warnings
 from collections.abc import Sequence
 
-from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerBase
 
+from trl_papo.data.chats import Messages
+from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
+from trl_papo.models.chat_template import rendered, template_arguments
 from trl_papo.models.families.family import Family
 from trl_papo.models.tokens import SpecialTokens
+from trl_papo.models.vision.marks import PICTURE, PLACE, has_mark, placed
+from trl_papo.option import Settings
 
-Prompt = str | list[dict[str, str]]  # plain text, or a chat
+Prompt = str | Messages
 
 
 def tokenize_prompts(
@@ -18,24 +22,52 @@ def tokenize_prompts(
     tokenizer: PreTrainedTokenizerBase,
     family: Family,
     special: SpecialTokens,
-    template_kwargs: dict | None = None,
+    template_kwargs: Settings | None = None,
+    rows: Sequence[Row] | None = None,
 ) -> list[list[int]]:
-    """Plain or conversational prompts as ids that the canvas follows directly."""
-    if isinstance(prompts[0], str):
-        encoded = tokenizer(text=list(prompts), verbose=False).input_ids
-        return known_to_model([family.open_prompt(ids, special.stops) for ids in encoded], tokenizer, family)
-    if not tokenizer.chat_template:
-        raise PapoError("The prompts are conversations, but the tokenizer has no chat template; use plain text.")
-    options = {"add_generation_prompt": True, "tokenize": False, **(template_kwargs or {})}
-    try:
-        texts = tokenizer.apply_chat_template(list(prompts), **options)
-    except TemplateError as error:
-        raise PapoError(f"The model's chat template refuses these messages: {error}") from error
-    return known_to_model(tokenizer(texts, add_special_tokens=False, verbose=False).input_ids, tokenizer, family)
+    """Give plain or conversational prompts as ids that the canvas follows directly.
+
+    Args:
+        prompts: Texts, or lists of messages.
+        tokenizer: The model's tokenizer, with its chat template.
+        family: The model's family.
+        special: The model's special tokens.
+        template_kwargs: The run's arguments for the chat template.
+        rows: Each prompt's row, whose `tools` and `chat_template_kwargs` go to the template too.
+
+    Returns:
+        Each prompt's ids. Where the model takes pictures, an `<image>` mark is the id `PICTURE`, which
+        `ImagePrompts.before` replaces.
+    """
+    if not family.takes_images and any(map(has_mark, prompts)):
+        warnings.warn(
+            f"A prompt has an <image> mark. {family.name} sees no picture, and reads the mark as words.", stacklevel=1
+        )
+
+    def ids_of(prompt: Prompt, row: Row) -> list[int]:
+        prompt, leads = placed(prompt) if family.takes_images else (prompt, False)
+        plain = isinstance(prompt, str)
+        if not isinstance(prompt, str):
+            prompt = rendered(prompt, tokenizer, template_arguments(row, template_kwargs, tokenizer))
+        return [PICTURE] * leads + encoded(prompt, plain, tokenizer, family, special)
+
+    return [ids_of(prompt, row) for prompt, row in zip(prompts, rows or [{}] * len(prompts), strict=True)]
+
+
+def encoded(
+    text: str, plain: bool, tokenizer: PreTrainedTokenizerBase, family: Family, special: SpecialTokens
+) -> list[int]:
+    """Tokenize a prompt. Plain text gets the tokenizer's own first token, and a chat has what its template wrote."""
+    first, *after_pictures = text.split(PLACE) if family.takes_images else [text]
+    ids = tokenizer(first, add_special_tokens=plain, verbose=False).input_ids
+    ids = family.open_prompt(ids, special.stops) if plain else ids
+    for piece in after_pictures:
+        ids = [*ids, PICTURE, *tokenizer(piece, add_special_tokens=False, verbose=False).input_ids]
+    return known_to_model([ids], tokenizer, family)[0]
 
 
 def known_to_model(rows: list[list[int]], tokenizer: PreTrainedTokenizerBase, family: Family) -> list[list[int]]:
-    """On a GPU, an id past the embeddings would end the run with an assertion that names nothing."""
+    """Refuse an id past the embeddings. On a GPU, it would end the run with an assertion that names nothing."""
     if (largest := max((max(ids, default=0) for ids in rows), default=0)) >= family.config.vocab_size:
         raise PapoError(
             f"The token {tokenizer.convert_ids_to_tokens(largest)!r} has id {largest}, and the model has only "
@@ -45,14 +77,16 @@ def known_to_model(rows: list[list[int]], tokenizer: PreTrainedTokenizerBase, fa
 
 
 def for_tokenizer(prompt: Prompt, tokenizer: PreTrainedTokenizerBase) -> Prompt:
-    """Messages as plain text, for a model that has no chat template."""
+    """Join messages into plain text, for a model that has no chat template."""
     if isinstance(prompt, str) or tokenizer.chat_template:
         return prompt
-    return "\n".join(message["content"] for message in prompt)
+    if any(message.get("tool_calls") for message in prompt):
+        raise PapoError("A chat has tool_calls, and the tokenizer has no chat template that could write them.")
+    return "\n".join(message.get("content") or "" for message in prompt)
 
 
 def prompt_format(prompt: Prompt) -> str:
-    """As a run's records name it."""
+    """Name the prompt's form as a run's records do."""
     return "text" if isinstance(prompt, str) else "chat"
 
 
@@ -71,9 +105,10 @@ def prefilled_ids(
     tokenizer: PreTrainedTokenizerBase,
     family: Family,
     special: SpecialTokens,
-    template_kwargs: dict | None = None,
+    template_kwargs: Settings | None = None,
+    rows: Sequence[Row] | None = None,
 ) -> list[list[int]]:
-    """Each prompt's ids, with the reply already begun with `prefill`."""
+    """Give each prompt's ids as `tokenize_prompts` does, with the reply already begun with `prefill`."""
     prompts = [for_tokenizer(prompt, tokenizer) for prompt in prompts]
     begun = tokenizer(prefill, add_special_tokens=False).input_ids
-    return [ids + begun for ids in tokenize_prompts(prompts, tokenizer, family, special, template_kwargs)]
+    return [ids + begun for ids in tokenize_prompts(prompts, tokenizer, family, special, template_kwargs, rows)]

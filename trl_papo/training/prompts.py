@@ -1,34 +1,85 @@
-"""Checks a data set's prompts before any weights load."""
+"""Lays out and checks a data set's prompts before any weights load."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 from datasets import Dataset, Image, IterableDataset, List
 from transformers import PreTrainedTokenizerBase
 
 from trl_papo.data.digests import training_digests
-from trl_papo.data.images import IMAGE_COLUMNS, with_text_prompt
+from trl_papo.data.images import IMAGE_COLUMNS, warn_of_unseen_pictures, with_text_prompt
+from trl_papo.data.record import Record, Row
+from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
 from trl_papo.models import Family
-from trl_papo.models.prompts import Prompt, for_tokenizer
+from trl_papo.models.chat_template import TEMPLATE_COLUMNS
+from trl_papo.models.prompts import for_tokenizer
 from trl_papo.models.vision.images import ImagePrompts
+from trl_papo.models.vision.marks import has_mark
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Task
+from trl_papo.tasks.own_prompts import OwnPrompts
 
 _REWARD_ARGUMENTS = {"prompts", "completions"}
 _TEMPLATE_TOKENS = 1024  # more than a chat template adds
 
 
+def _is_message(turn: object) -> bool:
+    if not (isinstance(turn, dict) and isinstance(turn.get("role"), str)):
+        return False
+    return isinstance(turn.get("content"), str) or (turn.get("content") is None and turn["role"] == "assistant")
+
+
 def _is_prompt(prompt: object, conversational: bool) -> bool:
     if not conversational:
         return isinstance(prompt, str)
-    return (
-        isinstance(prompt, list)
-        and bool(prompt)
-        and all(
-            isinstance(turn, dict) and isinstance(turn.get("content"), str) and isinstance(turn.get("role"), str)
-            for turn in prompt
-        )
+    return isinstance(prompt, list) and bool(prompt) and all(map(_is_message, prompt))
+
+
+def _is_simple(row: Row) -> bool:
+    """Say whether a row gives the template only roles and texts, and has no mark for a picture."""
+    turns = [] if isinstance(row["prompt"], str) else row["prompt"]
+    fields = {name for turn in turns for name, value in turn.items() if value is not None}
+    return fields <= {"role", "content"} and not any(map(row.get, TEMPLATE_COLUMNS)) and not has_mark(row["prompt"])
+
+
+def give_pictures(task: Task, family: Family) -> None:
+    """Have the task keep its rows' pictures if the model takes them, and otherwise warn of any that it reads."""
+    task.keeps_images = family.takes_images
+    watch_pictures(task)
+
+
+def watch_pictures(task: Task) -> None:
+    """Have a task that drops its rows' pictures warn of them whenever it reads its data."""
+    read = task.records
+
+    def watched(split: Split) -> list[Record]:
+        warn_of_unseen_pictures(records := read(split))
+        return records
+
+    if not (task.keeps_images or isinstance(task, OwnPrompts)):  # whose rows keep their pictures, and are refused
+        vars(task)["records"] = watched
+
+
+def prompt_table(rows: list[Row]) -> Dataset:
+    """Make a table that gives tools and their calls back as they are.
+
+    Arrow would add keys to them, reorder those, make 1 a 1.0, and refuse an argument that changes its type. The `Json`
+    feature of `datasets` reads 0.3 as 0.30000000000000004. So such columns are stored as text, and parsed when read.
+    """
+    spelled = {name for name in TEMPLATE_COLUMNS if any(isinstance(row.get(name), dict | list) for row in rows)}
+    chats = (row["prompt"] for row in rows if isinstance(row["prompt"], list))
+    if any(isinstance(turn, dict) and turn.keys() != {"role", "content"} for chat in chats for turn in chat):
+        spelled.add("prompt")
+    table = Dataset.from_list(
+        [row | {name: json.dumps(row.get(name), default=str) for name in spelled} for row in rows]
     )
+    return table.with_transform(partial(_parsed, spelled)) if spelled else table
+
+
+def _parsed(spelled: Collection[str], batch: Row) -> Row:
+    return {name: list(map(json.loads, cells)) if name in spelled else cells for name, cells in batch.items()}
 
 
 def undecoded(dataset: Dataset | IterableDataset) -> Dataset | IterableDataset:
@@ -44,7 +95,7 @@ def undecoded(dataset: Dataset | IterableDataset) -> Dataset | IterableDataset:
 def check_prompts(
     dataset: Dataset | IterableDataset,
     name: str,
-    tokenize: Callable[[list[Prompt]], list[list[int]]],
+    tokenize: Callable[[Sequence[Row]], list[list[int]]],
     family: Family,
     canvas: int,
     images: ImagePrompts,
@@ -64,25 +115,22 @@ def check_prompts(
             conversational = isinstance(batch["prompt"][0], list)
         for place in range(len(batch["prompt"])):
             number += 1
-            row = {column: batch[column][place] for column in ("prompt", *IMAGE_COLUMNS) if column in batch}
+            row = {key: batch[key][place] for key in ("prompt", *IMAGE_COLUMNS, *TEMPLATE_COLUMNS) if key in batch}
             try:
                 taken_by_image = images.checked_length(row)
+                if not _is_prompt(prompt := (row := with_text_prompt(row))["prompt"], conversational):
+                    raise PapoError("prompts must all be text, or all lists of text messages.")
+                roles = tuple(turn["role"] for turn in prompt) if conversational else ()  # a template may refuse some
+                # No tokenizer makes more tokens than bytes, so most prompts are seen to fit without being tokenized.
+                room = (family.max_length or float("inf")) - canvas - _TEMPLATE_TOKENS - taken_by_image
+                fits = prompt and len(repr(prompt).encode(errors="replace")) <= room
+                if fits and roles in roles_seen and _is_simple(row) and not tokenize_all:
+                    continue
+                roles_seen.add(roles)
+                length = images.checked_length(row, *tokenize([row]))
             except PapoError as error:
                 raise PapoError(f"Row {number} of {name}: {error}") from error
-            prompt = with_text_prompt(row)["prompt"]
-            if not _is_prompt(prompt, conversational):
-                raise PapoError(f"Row {number} of {name}: prompts must all be text, or all lists of text messages.")
-            spelled = repr(prompt).encode(errors="replace")
-            roles = tuple(turn.get("role") for turn in prompt) if conversational else ()  # a template may refuse some
-            # No tokenizer makes more tokens than bytes, so most prompts are seen to fit without being tokenized.
-            room = (family.max_length or float("inf")) - canvas - _TEMPLATE_TOKENS - taken_by_image
-            if roles not in roles_seen or not prompt or len(spelled) > room or tokenize_all:
-                roles_seen.add(roles)
-                try:
-                    (ids,) = tokenize([prompt])
-                except PapoError as error:
-                    raise PapoError(f"Row {number} of {name}: {error}") from error
-                check_prompt_length(taken_by_image + len(ids), family, canvas, f"The prompt in row {number} of {name}")
+            check_prompt_length(length, family, canvas, f"The prompt in row {number} of {name}")
         if not sized:
             break
     if not number:
@@ -104,5 +152,5 @@ def problem_digests(task: Task, tokenizer: PreTrainedTokenizerBase) -> dict[str,
         {"prompt": for_tokenizer(task.prompt(row), tokenizer)} | {key: row[key] for key in IMAGE_COLUMNS if key in row}
         for row in task.rows("train")
     ]
-    digests = dataset_digests(Dataset.from_list(rows))
+    digests = dataset_digests(prompt_table(rows))
     return {name: digests[name] for name in ("training_prompts", "training_pictures")}

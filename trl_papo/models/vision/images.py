@@ -1,4 +1,4 @@
-"""Puts each row's image before its prompt, as tokens."""
+"""Puts each row's image into its prompt, as tokens."""
 
 from array import array
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from trl_papo.data.record import Row
 from trl_papo.errors import PapoError, check_choice
 from trl_papo.models.families.family import Family
 from trl_papo.models.vision.magvit import Magvit
+from trl_papo.models.vision.marks import PICTURE
 from trl_papo.option import option
 
 _REMEMBERED = 200_000  # images, at 2 kB each
@@ -71,16 +72,27 @@ class ImagePrompts:
             raise PapoError(f"it has {len(images)} images, and {self.family.name} was trained with one a prompt.")
         return images[0] if images else None
 
-    def checked_length(self, row: Row) -> int:
-        """The tokens that the row's image will take. It is read, but not encoded."""
-        if (image := self.image_of(row)) is None:
-            return 0
-        open_picture(image)
-        cell = self._encoder.cell
-        return len(self.family.image_tokens([])) + (self._resolution // cell) ** 2
+    def _marked_image(self, row: Row, ids: Sequence[int]) -> object:
+        image, marks = self.image_of(row), ids.count(PICTURE)
+        if marks > 1:
+            raise PapoError(f"it has {marks} <image> marks, and {self.family.name} takes one picture a prompt.")
+        if marks and image is None:
+            raise PapoError(
+                "it has an <image> mark, and no picture. Give one as `image`, or take the mark out. For a column of "
+                "another name, set `--dataset_columns yours=image`."
+            )
+        return image
 
-    def _tokens(self, row: Row) -> list[int]:
-        if (image := self.image_of(row)) is None:
+    def checked_length(self, row: Row, ids: Sequence[int] = ()) -> int:
+        """Count the tokens of the text's `ids` together with the row's image, which is read but not encoded."""
+        if (image := self._marked_image(row, ids)) is None:
+            return len(ids)
+        open_picture(image)
+        codes = (self._resolution // self._encoder.cell) ** 2
+        return len(ids) - ids.count(PICTURE) + len(self.family.image_tokens([])) + codes
+
+    def _tokens(self, image: object) -> list[int]:
+        if image is None:
             return []
         if (codes := self._codes.get(key := image_key(image))) is None:
             encoder = self._encoder
@@ -92,12 +104,15 @@ class ImagePrompts:
         return self.family.image_tokens(codes)
 
     def before(self, rows: Sequence[Row], prompt_ids: list[list[int]], name: str = "a batch") -> list[list[int]]:
+        """Put each row's image before its prompt's ids, or else in the place that they mark for it."""
         joined = []
         for number, (row, ids) in enumerate(zip(rows, prompt_ids, strict=True), start=1):
             try:
-                joined.append(self._tokens(row) + ids)
+                tokens = self._tokens(self._marked_image(row, ids))
             except PapoError as error:
                 raise PapoError(f"Row {number} of {name}: {error}") from error
+            at = ids.index(PICTURE) if PICTURE in ids else 0
+            joined.append(ids[:at] + tokens + ids[at + (PICTURE in ids) :])
         return joined
 
     def shown(self, ids: list[int]) -> str:
@@ -105,4 +120,5 @@ class ImagePrompts:
         first = self.family.config.first_code_token_id if self.family.takes_images else None
         if not (codes := [place for place, token in enumerate(ids) if first is not None and token >= first]):
             return self.tokenizer.decode(ids)
-        return f"[image, {len(codes)} codes] {self.tokenizer.decode(ids[codes[-1] + 2 :])}"
+        before, after = map(self.tokenizer.decode, (ids[: codes[0] - 2], ids[codes[-1] + 2 :]))
+        return f"{before}[image, {len(codes)} codes] {after}"
