@@ -13,9 +13,11 @@ Run lm-evaluation-harness, with trl_papo as the default --model.
 example:
   trl-papo lm_eval --model_args pretrained=runs/gsm8k --tasks arc_easy --batch_size 8
 
---model_args takes pretrained, mc_samples, chat_template_kwargs, and the settings of
-`trl-papo generate` for loading and decoding. A trained model keeps its mask token and
-its chat template's arguments. `lm_eval run --help` lists the harness's own flags."""
+--model_args takes mc_samples, the settings of `trl-papo generate` for loading and decoding,
+and the arguments of the harness's `hf` model, such as pretrained, peft, add_bos_token,
+enable_thinking and think_end_token. One that cannot apply is refused with the reason. A
+trained model keeps its mask token and its chat template's arguments. `lm_eval run --help`
+lists the harness's own flags."""
 
 
 def main(argv: list[str]) -> None:

@@ -1,9 +1,14 @@
 """Our models as lm-evaluation-harness's model `trl_papo`. Importing this module registers it."""
 
+import hashlib
 import os
 import warnings
 from collections import defaultdict
-from dataclasses import fields, replace
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TypeVar
 
 import torch
 from lm_eval.api.instance import Instance
@@ -13,61 +18,66 @@ from lm_eval.models.utils import normalize_gen_kwargs
 from lm_eval.utils import get_rolling_token_windows, make_disjoint_window
 from tqdm import tqdm
 
-from trl_papo.errors import PapoError, did_you_mean
-from trl_papo.evaluation.decoding import DecodingConfig, decode
+from trl_papo.data.chats import Messages
+from trl_papo.errors import PapoError
+from trl_papo.evaluation.decoding import Decoded, DecodingConfig, decode
+from trl_papo.evaluation.harness_arguments import HarnessOptions, our_settings
 from trl_papo.evaluation.likelihood import log_likelihood
 from trl_papo.evaluation.options import DeviceOptions
 from trl_papo.grading.replies import marked_answer
 from trl_papo.handover.describing import memory_of
-from trl_papo.models.prompts import known_to_model
+from trl_papo.models.chat_template import rendered
+from trl_papo.models.prompts import encoded, for_tokenizer, known_to_model
 from trl_papo.option import Settings, build
 from trl_papo.runs.memory import HOW_FED
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.sampler import check_prompt_length, inference
+
+T = TypeVar("T")
 
 
 @register_model("trl_papo")
 class DiffusionLM(TemplateLM):
     """A model, an adapter or a run, as the harness scores it.
 
-    `settings` are those of `trl-papo generate` for loading and decoding, and `chat_template_kwargs`. As in `eval` on
-    another task than the run's, the model is fed as it was in training, and the wording and the canvas are the task's.
+    `model_args` are those of the harness's `hf` model, `mc_samples`, and the settings of `trl-papo generate` for
+    loading and decoding. As in `eval` on another task than the run's, the model is fed as it was in training, and the
+    wording and the canvas are the task's.
     """
 
-    def __init__(
-        self,
-        pretrained: str | None = None,
-        mc_samples: int = 128,
-        batch_size: int | str = 1,
-        max_batch_size: int | None = None,
-        device: str | None = None,
-        **settings: object,
-    ) -> None:
+    def __init__(self, pretrained: str | None = None, **model_args: object) -> None:
         super().__init__()
-        known = [item.name for cls in (DeviceOptions, DecodingConfig) for item in fields(cls)]
-        known.append("chat_template_kwargs")
-        for name in settings.keys() - known:
-            raise PapoError(f"model_args has {name!r}.{did_you_mean(name, [*known, 'pretrained', 'mc_samples'])}")
-        for name, value in {"batch_size": batch_size, "mc_samples": mc_samples}.items():
-            if not str(value).isdigit() or int(value) < 1:
-                raise PapoError(f"{name}={value!r} must be a whole number, at least 1.")
+        settings = our_settings({"pretrained": pretrained, **model_args})
+        self.options = build(HarnessOptions, settings)
         if int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise PapoError("lm_eval runs our models in one process; give each GPU some of the tasks.")
-        if not (path := pretrained or settings.get("model_name_or_path")):
-            raise PapoError("Name the model, as in --model_args pretrained=runs/gsm8k.")
-        memory = memory_of(str(path), build(DeviceOptions, settings, model_name_or_path=str(path)).model_revision)
+        memory = memory_of(settings["model_name_or_path"], settings.get("model_revision"))
         settings = memory.pick(*HOW_FED) | settings
-        if not isinstance(template_kwargs := settings.get("chat_template_kwargs") or {}, dict):
-            raise PapoError(f"chat_template_kwargs={template_kwargs!r} must be a mapping; give model_args as JSON.")
-        self.template_kwargs, self.had_system_prompt = template_kwargs, bool(memory.pick("system_prompt"))
-        options = build(DeviceOptions, settings, model_name_or_path=str(path))
+        self.template_kwargs = dict(settings.get("chat_template_kwargs", {}))
+        if self.options.enable_thinking is not None:
+            self.template_kwargs["enable_thinking"] = bool(self.options.enable_thinking)
+        self.had_system_prompt = bool(memory.pick("system_prompt"))
+        self.had_plain_text = memory.settings.get("prompt_format") == "text"
         self.decoding, self.fixed_canvas = build(DecodingConfig, settings), "max_completion_length" in settings
-        self.samples, self.batch_size = int(mc_samples), int(batch_size)
-        checkpoint = options.open()
+        self.batch_size = self.options.first_batch_size
+        checkpoint = (loading := build(DeviceOptions, settings)).open()
         self.family, self.tokenizer = checkpoint.family, checkpoint.tokenizer()
         self.special = checkpoint.special_tokens(self.tokenizer, self.decoding.mask_token_id)
-        self._device = torch.device("cpu" if options.on_cpu else device or options.device)
-        self.model = options.load(checkpoint, self._device)
+        self._check_tokens()
+        self._device = torch.device("cpu" if loading.on_cpu else self.options.device or loading.device)
+        attention = {name: settings[name] for name in settings.keys() & {"attn_implementation"}}
+        self.model = loading.load(checkpoint, self._device, **attention)
+
+    def _check_tokens(self) -> None:
+        prefix, end, size = self.options.prefix_token_id, self.options.think_end_token, self.family.config.vocab_size
+        for name, value in {
+            "prefix_token_id": prefix,
+            "think_end_token": None if isinstance(end, str) else end,
+        }.items():
+            if value is not None and not (type(value) is int and 0 <= value < size):
+                raise PapoError(f"{name}={value!r} is not the id of one of the model's {size} tokens.")
+        if self.options.add_bos_token and self.tokenizer.bos_token_id is None:
+            warnings.warn("add_bos_token has no effect, since the tokenizer has no bos_token.", stacklevel=1)
 
     @property
     def eot_token_id(self) -> int:
@@ -75,13 +85,16 @@ class DiffusionLM(TemplateLM):
 
     @property
     def prefix_token_id(self) -> int:
-        return self.eot_token_id if self.tokenizer.bos_token_id is None else self.tokenizer.bos_token_id
+        known = (self.options.prefix_token_id, self.tokenizer.bos_token_id, self.eot_token_id)
+        return next(token for token in known if token is not None)
 
     @property
     def tokenizer_name(self) -> str:
-        return self.tokenizer.name_or_path.replace("/", "__")
+        """The harness caches rendered prompts under this name, so it tells the template's arguments apart."""
+        arguments = hashlib.sha256(repr(self.template_kwargs).encode()).hexdigest()[:8]
+        return self.tokenizer.name_or_path.replace("/", "__") + f"-{arguments}" * bool(self.template_kwargs)
 
-    def apply_chat_template(self, chat_history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
+    def apply_chat_template(self, chat_history: Messages, add_generation_prompt: bool = True) -> str:
         if self.had_system_prompt and chat_history[0]["role"] != "system":
             self.had_system_prompt = False  # once is enough
             warnings.warn(
@@ -89,26 +102,76 @@ class DiffusionLM(TemplateLM):
                 "each problem, set --system_instruction.",
                 stacklevel=1,
             )
+        if isinstance(prompt := for_tokenizer(chat_history, self.tokenizer), str):
+            return prompt
+        if self.had_plain_text:
+            self.had_plain_text = False
+            warnings.warn(
+                "The model was trained on plain text; for that, leave out --apply_chat_template.", stacklevel=1
+            )
         ending = {"add_generation_prompt": add_generation_prompt, "continue_final_message": not add_generation_prompt}
-        return self.tokenizer.apply_chat_template(chat_history, **self.template_kwargs | ending | {"tokenize": False})
+        return rendered(prompt, self.tokenizer, self.template_kwargs | ending)
+
+    @cached_property
+    def _openings(self) -> tuple[str, ...]:
+        """The harness hands chats back as text. They are known by what the template writes before the first message."""
+        user, openings = {"role": "user", "content": "\u2063"}, [self.tokenizer.bos_token]
+        for chat in ([user], [user | {"role": "system"}, user]):
+            with suppress(PapoError):  # there is no template, or it takes no system message
+                openings.append(rendered(chat, self.tokenizer, self.template_kwargs).partition("\u2063")[0])
+        return tuple(filter(None, openings))
 
     def tok_encode(self, string: str, add_special_tokens: bool | None = None, **_: object) -> list[int]:
-        if add_special_tokens is None:  # a chat template writes its own first token
-            add_special_tokens = not (self.tokenizer.bos_token and string.startswith(self.tokenizer.bos_token))
-        ids = self.tokenizer(string, add_special_tokens=add_special_tokens, verbose=False).input_ids
-        ids = self.family.open_prompt(ids, self.special.stops) if add_special_tokens and ids else ids
-        return known_to_model([ids], self.tokenizer, self.family)[0]
+        plain, first = add_special_tokens, []
+        if plain is None:
+            plain = self.options.add_bos_token is not False and not string.startswith(self._openings)
+            first = [self.tokenizer.bos_token_id] if self.options.add_bos_token else []
+        ids = encoded(string, plain, self.tokenizer, self.family, self.special)
+        return ids if first in ([None], ids[:1]) else known_to_model([first + ids], self.tokenizer, self.family)[0]
+
+    @property
+    def _longest(self) -> int | None:
+        return min(filter(None, (self.options.max_length, self.family.max_length)), default=None)
+
+    def _context(self, ids: list[int], canvas: int) -> list[int]:
+        """With `max_length` or `truncation`, a context that is too long loses its start, as in the `hf` model."""
+        if self._longest and (self.options.max_length or self.options.truncation):
+            if (room := self._longest - canvas) < 1:
+                raise PapoError(
+                    f"max_length={self._longest} leaves no room for a prompt before {canvas} tokens; raise it."
+                )
+            if len(ids) > room:
+                warnings.warn(f"Prompts lose their start, to fit in max_length={self._longest}.", stacklevel=1)
+            ids = ids[-room:]
+        return ids or [self.prefix_token_id]
+
+    def _fitting(self, work: Callable[[], T]) -> T:
+        """With `batch_size=auto`, the batch is halved until the work fits in memory."""
+        while True:
+            try:
+                return work()
+            except torch.OutOfMemoryError as error:
+                if not self.options.is_auto or self.batch_size == 1:
+                    way_out = "lower it, or set it to auto" if self.batch_size > 1 else "set load_in_4bit or max_length"
+                    raise PapoError(f"batch_size={self.batch_size} does not fit in memory; {way_out}.") from error
+                self.batch_size //= 2
 
     def _likelihood(self, context: list[int], continuation: list[int]) -> tuple[float, bool]:
-        context = context or [self.prefix_token_id]
+        context = self._context(context, len(continuation))
         check_prompt_length(len(context), self.family, len(continuation), "A context")
         policy = Sampler(self.model, replace(self.decoding, temperature=0.0, top_k=0, top_p=1.0)).policy
+        estimate = partial(log_likelihood, policy, context, continuation, self.options.mc_samples)
         with inference(self.model):
-            return log_likelihood(policy, context, continuation, self.samples, self.batch_size, self.decoding.seed)
+            return self._fitting(lambda: estimate(self.batch_size, self.decoding.seed))
 
     def _loglikelihood_tokens(
         self, requests: list[tuple[tuple[str, str], list[int], list[int]]], disable_tqdm: bool = False
     ) -> list[tuple[float, bool]]:
+        if self.options.enable_thinking:
+            raise PapoError(
+                "enable_thinking=True suits only generation tasks: a likelihood task would score its choices where the "
+                "model expects a thought. Set it to False for these tasks."
+            )
         results = []
         for texts, context, continuation in tqdm(requests, desc="Likelihoods", disable=disable_tqdm):
             results.append(self._likelihood(context, continuation))
@@ -116,7 +179,7 @@ class DiffusionLM(TemplateLM):
         return results
 
     def loglikelihood_rolling(self, requests: list[Instance], disable_tqdm: bool = False) -> list[float]:
-        size, results = min(self.family.max_length or 2048, 2048) - 1, []
+        size, results = min(self.options.max_length or 2048, self.family.max_length or 2048) - 1, []
         for request in tqdm(requests, desc="Likelihoods", disable=disable_tqdm):
             windows = get_rolling_token_windows(self.tok_encode(request.args[0]), self.prefix_token_id, size, 1)
             results.append(sum(self._likelihood(*make_disjoint_window(window))[0] for window in windows))
@@ -127,27 +190,42 @@ class DiffusionLM(TemplateLM):
         alike, results = defaultdict(list), [""] * len(requests)
         for place, request in enumerate(requests):
             alike[repr(request.args[1])].append(place)
-        size = self.batch_size
-        batches = [places[start : start + size] for places in alike.values() for start in range(0, len(places), size)]
-        for batch in tqdm(batches, desc="Generating", unit="batch", disable=disable_tqdm):
-            prompts = [requests[place].args[0] for place in batch]
-            for place, text in zip(batch, self._generate(prompts, requests[batch[0]].args[1], batch[0]), strict=True):
-                results[place] = text
-                self.cache_hook.add_partial("generate_until", requests[place].args, text)
+
+        def batch_of(places: list[int]) -> list[str]:
+            prompts = [requests[place].args[0] for place in places[: self.batch_size]]
+            return self._generate(prompts, requests[places[0]].args[1], places[0])
+
+        with tqdm(total=len(requests), desc="Generating", disable=disable_tqdm) as progress:
+            for places in alike.values():
+                while places:
+                    for text in self._fitting(partial(batch_of, places)):
+                        results[place := places.pop(0)] = text
+                        self.cache_hook.add_partial("generate_until", requests[place].args, text)
+                        progress.update()
         return results
 
     def _generate(self, prompts: list[str], task_settings: Settings, number: int) -> list[str]:
-        """The canvas is filled, and then cut at the task's first stop text."""
+        """The canvas is filled, and what follows any thought is cut at the task's first stop text."""
         asked = normalize_gen_kwargs(task_settings, self.decoding.max_completion_length)
         changes = {
             name: asked[name] for name in ("temperature", "top_k", "top_p") if asked["do_sample"] and name in asked
         }
         changes |= {} if self.fixed_canvas else {"max_completion_length": asked["max_gen_toks"]}
         config = replace(self.decoding, seed=self.decoding.seed * 1_000_003 + number, **changes)
-        ids = [self.tok_encode(prompt) or [self.prefix_token_id] for prompt in prompts]
-        texts = [
-            each.completion for each in decode(self.model, self.tokenizer, self.family, ids, config, marked_answer)
-        ]
+        ids = [self._context(self.tok_encode(prompt), config.max_completion_length) for prompt in prompts]
+        decoded = decode(self.model, self.tokenizer, self.family, ids, config, marked_answer)
+        texts = list(map(self._after_thought, decoded))
         for stop in filter(None, asked["until"]):
             texts = [text.partition(stop)[0] for text in texts]
         return texts
+
+    def _after_thought(self, decoded: Decoded) -> str:
+        end = self.options.think_end_token
+        if (end := "</think>" if end is None and self.template_kwargs.get("enable_thinking") else end) in (None, ""):
+            return decoded.completion
+        # The completion's text has no special tokens, and the thought may end with one.
+        token = self.tokenizer.get_added_vocab().get(end) if isinstance(end, str) else end
+        if token in (ids := decoded.completion_ids):
+            reply = [each for each in ids[len(ids) - ids[::-1].index(token) :] if each not in self.special.stops]
+            return self.tokenizer.decode(reply, skip_special_tokens=True).lstrip()
+        return (decoded.completion.rpartition(end)[2] if isinstance(end, str) else decoded.completion).lstrip()
