@@ -1,24 +1,36 @@
 """`trl-papo sft`: masked supervised fine-tuning from a config."""
 
+from dataclasses import dataclass
+
 from trl import ModelConfig
 
 from trl_papo.cli.launch import LaunchOptions, relaunch
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.jobs.model_options import say_if_on_cpu
 from trl_papo.jobs.running import train_and_save
-from trl_papo.jobs.sft import build_sft_trainer
+from trl_papo.jobs.sft import plan_sft
+from trl_papo.option import option
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import printable
 from trl_papo.training.sft import MaskedSFTConfig
 
-SETTINGS = (TaskOptions, LaunchOptions, MaskedSFTConfig, ModelConfig)
+
+@dataclass
+class SFTOptions:
+    dry_run: bool = option(False, "Check the config and the data, show one row as it is trained, and load no weights.")
+
+
+SETTINGS = (SFTOptions, TaskOptions, LaunchOptions, MaskedSFTConfig, ModelConfig)
 COMMON = {
     "model_name_or_path": "a folder or a hub id",
     "output_dir": "the run's folder",
+    "dry_run": "show a row as it is trained",
     "dataset_name": "prompts with completions, or chats",
     "dataset_columns": "renames columns, as theirs=ours",
     "task": "or a task's worked solutions",
     "as_chat": "use the model's chat template",
+    "chat_template_kwargs": "such as enable_thinking",
+    "completion_only_loss": "only a chat's last reply",
     "max_length": "most tokens in an example",
     "learning_rate": "of AdamW",
     "num_train_epochs": "passes over the data",
@@ -50,8 +62,11 @@ def main(argv: list[str]) -> None:
         common=COMMON,
         unread=_UNREAD,
     )
+    if settings.get("dry_run"):
+        print(printable(plan_sft(settings).dry_run()))
+        return
     relaunch("sft", argv, settings)
-    trainer = build_sft_trainer(settings)
+    trainer = plan_sft(settings).trainer()
     say_if_on_cpu(trainer.args)
     train_and_save(trainer)
     trainer.accelerator.print(f"Saved to {printable(trainer.args.output_dir)}")

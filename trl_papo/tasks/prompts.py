@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 
 from trl_papo.data.chats import Messages
+from trl_papo.data.tool_calls import for_template
 from trl_papo.errors import PapoError
 from trl_papo.tasks.options import TaskOptions
 
@@ -61,5 +62,5 @@ def shaped(prompt: str | Messages, options: TaskOptions, chat_by_default: bool =
     if options.as_chat or options.system_prompt or (chat_by_default and options.as_chat is None):
         prompt = as_messages(prompt, options.system_prompt)
     if options.as_chat is False and not isinstance(prompt, str):
-        return "\n".join(message["content"] for message in prompt)
+        return "\n".join(message["content"] for message in for_template(prompt, None))
     return prompt

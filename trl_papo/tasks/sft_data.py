@@ -1,7 +1,7 @@
 """Prompt and completion pairs for masked supervised fine-tuning."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 from trl_papo.data import Record
 from trl_papo.data.cells import as_text, has_column, read_cell
@@ -10,7 +10,9 @@ from trl_papo.data.faults import read_all
 from trl_papo.data.images import IMAGE_COLUMNS
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
+from trl_papo.replacing import replaced
 from trl_papo.tasks.base import Task, images_of
+from trl_papo.tasks.chat_columns import BareOptions
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import read_prompt, require_one_kind, text_or_messages
 from trl_papo.tasks.prompts import fill_template, laid_out, reply_format, shaped
@@ -23,17 +25,18 @@ _S1K_TEMPLATE = "Solve this problem.\n\n{question}\n\n" + reply_format("the fina
 
 
 def sft_examples(options: TaskOptions, keep_images: bool = False) -> list[Row]:
-    """Every training row as {"prompt": text or messages, "completion": text}. The default data set is s1K.
+    """Give every training row as {"prompt": text or messages, "completion": text}. The default data set is s1K.
 
-    A task gives its own prompts, each with its worked solution.
+    A chat gives its last reply, and only its roles and texts: `sft` itself reads more. A task gives its own prompts,
+    each with its worked solution.
     """
     if options.task is not None:
         task = get_task(replace(options, validation_size=0))
         task.keeps_images = keep_images
         return task_examples(task)[0]
-    options = replace(options, dataset_name=options.dataset_name or S1K)
+    options = BareOptions.of(replace(options, dataset_name=options.dataset_name or S1K))
     records = load_records(options, "train")
-    examples = read_all(records, partial(_example, options=options), tolerance(options, "train"))
+    examples = read_all(records, partial(read_example, options=options), tolerance(options, "train"))
     for index, example in examples.items() if keep_images else ():
         example |= images_of(records[index])
     require_one_kind([records[index] for index in examples], list(examples.values()), "prompt")
@@ -41,19 +44,21 @@ def sft_examples(options: TaskOptions, keep_images: bool = False) -> list[Row]:
 
 
 def task_examples(task: Task) -> tuple[list[Row], list[Row]]:
-    """For training, and for validation: the problems that `train` and `eval` take for unseen."""
+    """Give a task's examples for training, and for validation those that `train` and `eval` take for unseen."""
 
     def example(record: Record) -> tuple[Row, bool]:
         reply, row = task.worked_reply(record), task.whole_row(record)
         images = {name: row[name] for name in IMAGE_COLUMNS if name in row}
         return {"prompt": task.prompt(row), "completion": reply} | images, task.problem(row) in held
 
-    held = set(map(task.problem, task.rows("validation")))
-    examples = read_all(task.records("train"), example, tolerance(task.options, "train")).values()
+    with replaced(task, records=cache(task.records)):  # the data is read once, for its rows and for their solutions
+        held = set(map(task.problem, task.rows("validation")))
+        examples = read_all(task.records("train"), example, tolerance(task.options, "train")).values()
     return [each for each, is_held in examples if not is_held], [each for each, is_held in examples if is_held]
 
 
-def _example(record: Record, options: TaskOptions) -> Row:
+def read_example(record: Record, options: TaskOptions) -> Row:
+    """Read a record as one prompt and the text of its reply."""
     if has_column(record, "completion"):
         return {"prompt": read_prompt(record, options), "completion": read_cell(record, _completion, "completion")}
     if has_column(record, *CHAT_COLUMNS):
