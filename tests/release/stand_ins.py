@@ -13,6 +13,8 @@ from pathlib import Path
 from unittest.mock import patch
 
 from accelerate import PartialState
+from transformers import Qwen3Config, Qwen3ForCausalLM
+from trl.chat_template_utils import qwen3_chat_template
 
 from tests.distributed import launching
 from tests.evaluation.support import flags
@@ -21,6 +23,19 @@ from tests.shared import CHECKPOINTS, ROOT
 from tests.tiny import write_causal, write_checkpoint
 from trl_papo.cli.main import main
 from trl_papo.cli.parsing import parse_settings
+from trl_papo.models import load_tokenizer
+
+
+def write_thinker(path):
+    """A tiny causal Qwen3, under Qwen3's own chat template."""
+    tokenizer = load_tokenizer(str(CHECKPOINTS / "a2d-qwen3-mdlm"))
+    tokenizer.chat_template = qwen3_chat_template
+    tokenizer.save_pretrained(path)
+    sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "head_dim": 8}
+    heads = {"num_attention_heads": 4, "num_key_value_heads": 2}
+    config = Qwen3Config(vocab_size=len(tokenizer), eos_token_id=tokenizer.eos_token_id, **sizes, **heads)
+    Qwen3ForCausalLM(config).save_pretrained(path)
+
 
 # Each is written to a folder that has its hub id as its path.
 MODELS = {
@@ -28,6 +43,7 @@ MODELS = {
     "GSAI-ML/LLaDA-1.5": lambda path: shutil.copytree(CHECKPOINTS / "llada", path),
     "JetLM/SDAR-8B-Chat": lambda path: shutil.copytree(CHECKPOINTS / "sdar", path),
     "HuggingFaceTB/SmolLM2-135M-Instruct": lambda path: write_causal(write_checkpoint("dream", path)),
+    "Qwen/Qwen3-0.6B": write_thinker,
     "distilbert/distilbert-base-uncased": lambda path: write_checkpoint("bert", path),
 }
 # The reader's own files.
@@ -87,7 +103,8 @@ def settings_of(line):
 
 
 def write_readers_files():
-    shutil.copytree(ROOT / "examples" / "tutorial", "examples/tutorial")
+    for name in ("tutorial", "thinking"):
+        shutil.copytree(ROOT / "examples" / name, f"examples/{name}")
     for name, text in FILES.items():
         Path(name).write_text(text)
 
