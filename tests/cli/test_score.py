@@ -97,8 +97,8 @@ def test_the_paper_protocol_reproduces_the_published_accuracy(score, name, lengt
 
 
 @needs_shared
-@pytest.mark.parametrize("name", [*ROWS, "mbpp"])
-@pytest.mark.parametrize("file", ["grading.jsonl", "grading-more.jsonl"])
+@pytest.mark.parametrize("name", [*ROWS, "mbpp", "humaneval"])
+@pytest.mark.parametrize("file", ["grading.jsonl", "grading-more.jsonl", "grading-thinking.jsonl"])
 def test_every_reference_case_gives_its_stated_values(score, tmp_path, name, file):
     try:
         task(name).check_ready()

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from dataclasses import replace
 
 from trl_papo.cli.launch import LaunchOptions, process_count, relaunch
 from trl_papo.cli.parsing import parse_settings
@@ -18,7 +19,9 @@ from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RESULTS_FILE
 from trl_papo.runs.results import Result
 from trl_papo.tasks import TaskOptions
+from trl_papo.tasks.mixture import accuracy_cells
 from trl_papo.terminal import aligned, printable
+from trl_papo.training.transcriber import Transcriber
 
 COMMON = {
     "model_name_or_path": "a model, an adapter or a run",
@@ -60,6 +63,17 @@ def _table(results: list[Result], plan: EvalPlan) -> str:
             for mean in [result["rewards"][name]]
         ]
         lines += ["", aligned([["reward", "model", "length", "n", "mean"], *parts], left=2)]
+    kinds = [
+        [kind, result["model"], str(result["length"]), *accuracy_cells(figure)]
+        for result in results
+        if result["split"] == plan.splits[-1].split
+        for kind, figure in result.get("kinds", {}).items()
+    ]
+    if kinds:
+        lines += [
+            "",
+            aligned([["kind", "model", "length", "n", "verified %"], *sorted(kinds, key=lambda row: row[0])], left=2),
+        ]
     lines += ["", "Brackets hold 95% intervals. Tokens and forward passes are means over the rows."]
     if plan.test is None:
         lines.append("These are rows that training held out. There is no test set; name one with --dataset_name.")
@@ -76,8 +90,14 @@ def _plan(flags: Settings) -> EvalPlan:
     named = build(EvalOptions, flags)
     recalled = recall(flags, memory_of(named.model_name_or_path, named.model_revision))
     settings = recalled.taken | flags
-    task = task_for(build(TaskOptions, settings))
-    return EvalPlan(build(EvalOptions, settings), build(DecodingConfig, settings), task, recalled)
+    options, decoding = build(EvalOptions, settings), build(DecodingConfig, settings)
+    task = task_for(build(TaskOptions, settings), options.reward_funcs or ())
+    plan = EvalPlan(options, decoding, task, recalled)
+    if options.prefill is None and plan.prefill:
+        first = plan.splits[-1].prompt_ids[0][: -len(plan.tokenizer.encode(plan.prefill, add_special_tokens=False))]
+        if not Transcriber(plan.tokenizer).prefill_after(first, plan.prefill):
+            return EvalPlan(replace(options, prefill=""), decoding, task, recalled)
+    return plan
 
 
 def main(argv: list[str]) -> None:

@@ -16,11 +16,13 @@ from trl_papo.errors import PapoError
 from trl_papo.evaluation.rewards import named_rewards
 from trl_papo.grading.replies import reply_text
 from trl_papo.grading.stats import ENOUGH_ROWS, Change, Mean, interval, paired_change
+from trl_papo.grading.thoughts import OPENED, as_begun, is_opened
 from trl_papo.runs.results import WRITTEN
 from trl_papo.tasks import TASK_NAMES, Grade, Row, Task, TaskOptions, get_task
 from trl_papo.tasks.calling import FROM_ROLLOUTS, Rewards
 from trl_papo.tasks.carrying import for_rewards, read_carried
-from trl_papo.tasks.own_prompts import OwnPrompts, text_or_messages
+from trl_papo.tasks.mixture import Mixture, accuracy_cells
+from trl_papo.tasks.own_prompts import text_or_messages
 from trl_papo.tasks.sources import local_records, tolerance
 from trl_papo.terminal import Parser, aligned, one_line, printable
 
@@ -47,6 +49,12 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--json", action="store_true", help="Print one JSON object, with every row's scores.")
     parser.add_argument(
         "--against", metavar="FILE", help="Earlier completions of the same rows: show how each reward has changed."
+    )
+    parser.add_argument(
+        "--thought_opened",
+        "--thought-opened",
+        action="store_true",
+        help="The prompts ended with <think>, so a completion that never closes it has no answer.",
     )
     extras: dict[str, dict[str, Any]] = {
         "dataset_columns": {"nargs": "+", "action": "extend", "metavar": "THEIRS=OURS"},
@@ -77,12 +85,17 @@ class Saved:
     completion: str
     rollout: Row  # what else `eval` kept, for the rewards that ask for it
 
+    @property
+    def graded_text(self) -> str:
+        return as_begun(self.completion, self.rollout[OPENED])
 
-def _read(task: Task, files: list[str]) -> list[Saved]:
+
+def _read(task: Task, files: list[str], opened: bool) -> list[Saved]:
     """Every row is read before any is graded."""
 
     def saved(record: Record) -> Saved:
         rollout = {name: structured(record.values[name]) for name in FROM_ROLLOUTS if name in record.values}
+        rollout[OPENED] = opened or is_opened(record.values)
         own = {name: value for name, value in record.values.items() if name not in WRITTEN}
         return Saved(record.where, read_carried(task, Record(own, record.where)), _completion(record), rollout)
 
@@ -111,7 +124,7 @@ def _score(task: Task, rewards: Rewards, saved: list[Saved]) -> Scores:
     scores: dict[str, list[float | None]] = defaultdict(list)
     for start in range(0, len(saved), _BATCH_ROWS):
         batch = saved[start : start + _BATCH_ROWS]
-        grades += task.grade([each.row for each in batch], [each.completion for each in batch])
+        grades += task.grade([each.row for each in batch], [each.graded_text for each in batch])
         rows = [for_rewards(task, each.row, task.prompt(each.row)) | each.rollout for each in batch]
         texts = [reply_text(each.completion) for each in batch]  # training never sees a stop token
         for name, values in rewards.scores(rows, texts).items():
@@ -166,15 +179,15 @@ def _change_table(changes: dict[str, Change]) -> str:
 
 def main(argv: list[str]) -> None:
     settings = vars(_parser().parse_args(argv))
-    files, against, as_json, names, weights = (
-        settings.pop(name) for name in ("files", "against", "json", "reward_funcs", "reward_weights")
+    files, against, as_json, names, weights, opened = (
+        settings.pop(name) for name in ("files", "against", "json", "reward_funcs", "reward_weights", OPENED)
     )
     options = TaskOptions(**settings)
     if not (options.task or names):
         raise PapoError(f"Set --task to one of {', '.join(TASK_NAMES)} or to your own, or set --reward_funcs.")
-    task = get_task(options) if options.task else OwnPrompts(options)
+    task = get_task(options) if options.task else Mixture(options, names)
     rewards = named_rewards(names, weights, options) if names else Rewards(task.rewards(), weights)
-    saved, earlier = _read(task, files), None if against is None else _read(task, [against])
+    saved, earlier = _read(task, files, opened), None if against is None else _read(task, [against], opened)
     if earlier is not None:
         _check_paired(earlier, saved)
     scores = _score(task, rewards, saved)
@@ -182,6 +195,12 @@ def main(argv: list[str]) -> None:
     result, text = scores.summary(), _table(task, scores, means)
     if means:
         result["reward_means"] = {name: asdict(mean) for name, mean in means.items()}
+    if isinstance(task, Mixture) and (
+        kinds := task.by_kind([each.row for each in saved], [each.graded_text for each in saved])
+    ):
+        result["kinds"] = kinds
+        rows = [[kind, *accuracy_cells(figure)] for kind, figure in kinds.items()]
+        text += "\n\n" + aligned([["kind", "n", "verified %"], *rows], left=1)
     if earlier is not None:
         changes = _changes(_score(task, rewards, earlier), scores)
         result["against"] = {name: asdict(change) for name, change in changes.items()}

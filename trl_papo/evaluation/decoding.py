@@ -16,6 +16,7 @@ from trl_papo.option import option
 from trl_papo.sampling import Sampler, SamplingConfig, wino
 from trl_papo.sampling.cache_gap import TOKENS_TO_JUDGE, CacheWatch, cache_gap, is_approximate
 from trl_papo.sampling.loop import Denoiser
+from trl_papo.training.transcriber import Transcriber
 
 DECODERS = ("standard", "tse_vote", "wino")
 _OWNERS = {"vote_weighting": "tse_vote", "wino_draft_threshold": "wino", "wino_verify_threshold": "wino"}
@@ -58,7 +59,7 @@ class DecodingConfig(SamplingConfig):
 
 @dataclass(frozen=True)
 class Decoded:
-    completion: str  # with no prefill and no special token
+    completion: str  # with no prefill, and no special token but the tags of a thought
     completion_length: int  # tokens, through the first stop token
     forward_passes: int
     completion_ids: list[int]
@@ -91,14 +92,17 @@ def decode(
         nats, tokens = measured.tolist()
         watch.see(nats, tokens, sampler.config, now=True)
 
+    transcriber = Transcriber(tokenizer)
+
     def text(ids: list[int]) -> str:  # a tokenizer need not count an end-of-turn token as special
-        return tokenizer.decode(ids[:-1] if ids[-1] in sampler.special.stops else ids, skip_special_tokens=True)
+        return transcriber.text(ids[:-1] if ids[-1] in sampler.special.stops else ids)
 
     decoded = []
     for row, (ids, passes) in enumerate(zip(trajectory.completion_ids, trajectory.steps.tolist(), strict=True)):
         predictions = trajectory.step_predictions(row) if voting or keep_predictions else []
         texts = list(map(text, predictions))
-        if voting and (step := winning_step(step_answers(texts, parse_answer), config.vote_weighting)) is not None:
+        answers = step_answers(texts, parse_answer, transcriber.opens_thought(prompt_ids[row])) if voting else []
+        if (step := winning_step(answers, config.vote_weighting)) is not None:
             ids = predictions[step]
         decoded.append(Decoded(text(ids), len(ids), passes, ids, texts if keep_predictions else None))
     return decoded

@@ -30,6 +30,7 @@ from trl_papo.runs.results import WEIGHTS_OF, Digest, Result, Store, table_order
 from trl_papo.sampling.cache_gap import BATCHES_IN_EVAL, CacheWatch
 from trl_papo.tasks import Row
 from trl_papo.terminal import printable
+from trl_papo.training.transcriber import Transcriber
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ class Evaluation:
         self.state = PartialState(cpu=plan.on_cpu, timeout=_GRADING_TIME)
         self.store = Store(plan.folder, plan.task.name)
         self._loaded: tuple[Candidate, Model] | None = None
-        self._cache_watch = CacheWatch()
+        self._cache_watch, self._transcriber = CacheWatch(), Transcriber(plan.tokenizer)
 
     def run(self) -> list[Result]:
         """The results that the plan asks for, in the table's order."""
@@ -119,7 +120,8 @@ class Evaluation:
         def grade() -> Result:
             key = {"model": candidate.name, "step": candidate.step, "split": examples.split, "length": length}
             if unfinished or not self.plan.scoring.is_fixed or (result := self.store.graded(key)) is None:
-                result = key | self.plan.scoring.summary(examples.rows, self.store.completions(file, examples.rows))
+                lines = self._transcriber.marked(self.store.completions(file, examples.rows), examples.prompt_ids)
+                result = key | self.plan.scoring.summary(examples.rows, lines)
             self.store.record(result)
             return result
 
@@ -157,7 +159,8 @@ class Evaluation:
             )
         except torch.OutOfMemoryError as error:
             raise PapoError(f"per_device_eval_batch_size={size} does not fit at length {length}; lower it.") from error
-        return list(map(plan.scoring.line, examples.rows[batch], decoded))
+        lines = list(map(plan.scoring.line, examples.rows[batch], decoded))
+        return self._transcriber.marked(lines, examples.prompt_ids[batch])
 
     def _model(self, candidate: Candidate) -> Model:
         if self._loaded is not None and self._loaded[0] is not candidate:

@@ -7,11 +7,13 @@ from transformers import PreTrainedTokenizerBase, TrainerState
 
 from trl_papo.evaluation.decoding import Decoded
 from trl_papo.grading.stats import Mean, interval
+from trl_papo.grading.thoughts import OPENED, as_begun
 from trl_papo.models.prompts import for_tokenizer
 from trl_papo.runs.results import Result
 from trl_papo.tasks import TASK_NAMES, Row, Task
 from trl_papo.tasks.calling import Rewards
 from trl_papo.tasks.carrying import for_rewards, for_saving
+from trl_papo.tasks.mixture import Mixture
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Scoring:
         def given(row: Row, line: Row) -> Row:
             ids = line.get("completion_ids") or self.tokenizer(line["completion"], add_special_tokens=False).input_ids
             prompt = for_tokenizer(self.task.prompt(row), self.tokenizer)
-            made = for_rewards(self.task, row, prompt) | {"completion_ids": ids}
+            made = for_rewards(self.task, row, prompt) | {"completion_ids": ids, OPENED: line.get(OPENED, False)}
             return made | ({"predictions": line["predictions"]} if self.rewards.read_predictions else {})
 
         state = TrainerState(global_step=self.step, max_steps=max(1, self.step))
@@ -44,11 +46,14 @@ class Scoring:
 
     def summary(self, rows: list[Row], lines: list[Row]) -> Result:
         summary: Result = {"n": len(rows)}
-        grades = self.task.grade(rows, [line["completion"] for line in lines])
+        texts = [as_begun(line["completion"], line.get(OPENED, False)) for line in lines]
+        grades = self.task.grade(rows, texts)
         for protocol in ("paper", "verified") if grades else ():
             scores = [getattr(grade, protocol) for grade in grades]
             low, high = interval(scores)
             summary[protocol] = {"accuracy": fmean(scores), "low": low, "high": high}
+        if isinstance(self.task, Mixture) and (kinds := self.task.by_kind(rows, texts)):
+            summary["kinds"] = kinds
         if self.rewards.functions:
             each = self.reward_scores(rows, lines)
             summary["rewards"] = {name: asdict(Mean.of(scores)) for name, scores in each.items()}

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import warnings
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,7 @@ from trl_papo.errors import PapoError
 from trl_papo.evaluation.recall import Recalled
 from trl_papo.runs.results import Digest
 from trl_papo.tasks import Row, Task, TaskOptions, get_task
-from trl_papo.tasks.own_prompts import OwnPrompts
+from trl_papo.tasks.mixture import Mixture
 from trl_papo.tasks.sources import is_one_split
 from trl_papo.training.prompts import problem_digests
 
@@ -35,8 +36,9 @@ class Examples:
         return Digest(of(list(map(by_content, self.rows))), lambda stored: stored == of(self.rows))
 
 
-def task_for(options: TaskOptions) -> Task:
-    return get_task(options) if options.task else OwnPrompts(options)
+def task_for(options: TaskOptions, rewards: Iterable[object] = ()) -> Task:
+    """Return the task that the settings name, or else the user's own prompts under those rewards."""
+    return get_task(options) if options.task else Mixture(options, rewards)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Splits:
     tokenizer: PreTrainedTokenizerBase
 
     def _task(self, options: TaskOptions) -> Task:
-        task = task_for(options)
+        task = task_for(options, self.task.named if isinstance(self.task, Mixture) else ())
         task.keeps_images = self.task.keeps_images
         return task
 
@@ -100,7 +102,7 @@ class Splits:
                     f"{trained.dataset_name} no longer gives the prompts and pictures that the run trained on, so the "
                     f"rows that it held out are not known. {way_out}"
                 )
-        if isinstance(self.task, OwnPrompts):
+        if isinstance(self.task, Mixture):
             return self.task.held_out_of(trained)
         return self._task(trained).rows("validation")
 

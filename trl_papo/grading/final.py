@@ -10,7 +10,7 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from trl_papo.grading.replies import CLOSE, OPEN, box_spans
+from trl_papo.grading.replies import CLOSE, OPEN, box_spans, without_thought
 
 MAX_LENGTH = 1000  # characters; far above any answer. It bounds the work on text that is none
 
@@ -35,6 +35,7 @@ _SENTENCE_END = re.compile(r"(?<=[.!?])\s+|\n")
 class Final:
     passage: str  # the text in which it stands
     boxes: tuple[str, ...] = ()
+    ending: str = ""  # what follows the last box, or with no box the reply's end. A choice may be made there
 
     @property
     def text(self) -> str:
@@ -52,6 +53,14 @@ def tagged_answer(reply: str) -> str | None:
     return None if _BOX.search(reply) else next((each for each in sections if re.search(r"\w", each)), None)
 
 
+def untagged(reference: object) -> object:
+    """Return what a reference's answer tags hold, or the reference itself if it has none."""
+    if not isinstance(reference, str) or OPEN not in reference:
+        return reference
+    reply = without_thought(reference)
+    return tagged_answer(reply) or (reply if _BOX.search(reply) else "")
+
+
 def _last_boxes(text: str) -> tuple[str, ...] | None:
     """None where the last box is cut off."""
     spans = box_spans(text)
@@ -65,8 +74,8 @@ def _last_boxes(text: str) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(text[start:end].strip() for start, end in reversed(run)))
 
 
-def _closing_line(reply: str) -> str:
-    ending = _TAG.sub("\n", reply[-2 * MAX_LENGTH :]).strip()
+def _closing_line(ending: str) -> str:
+    ending = ending.strip()
     if marked := _MARKED.findall(ending):
         return _SENTENCE_END.split(marked[-1].strip())[0]
     sentence = _SENTENCE_END.split(ending)[-1]
@@ -81,8 +90,9 @@ def final_answer(reply: str) -> Final:
     tagged = tagged_answer(reply)
     if (boxes := _last_boxes(reply if tagged is None else tagged)) is None:
         return Final("")
+    text = reply if tagged is None else tagged
+    end = box_spans(text)[-1][1] + 1 if boxes else 0
+    ending = _TAG.sub("\n", text[end:][-2 * MAX_LENGTH :])
     if tagged is not None:
-        return Final(tagged, boxes)
-    return (
-        Final(reply[: box_spans(reply)[-1][1] + 1].rpartition("\n")[2], boxes) if boxes else Final(_closing_line(reply))
-    )
+        return Final(tagged, boxes, ending)
+    return Final(reply[:end].rpartition("\n")[2] if boxes else _closing_line(ending), boxes, ending)

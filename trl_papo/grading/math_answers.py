@@ -7,14 +7,18 @@ side, and it ignores a numeral's base. Those kinds are settled here first.
 import re
 from collections.abc import Sequence
 
+from trl_papo.grading.choices import Choice, closing_choice, options_of, read_choice
+from trl_papo.grading.final import Final
 from trl_papo.grading.math_pool import POOL, Pair
-from trl_papo.grading.statements import Statement, plain, read_statement
+from trl_papo.grading.statements import Statement, givens, plain, read_statement
 
 _INTEGER = re.compile(r"-?[0-9]+")
 _TIME = re.compile(r"[0-9]{1,2}(?::[0-5][0-9]){1,2}")
 _NUMERAL = re.compile(r"\(?(-?[0-9][0-9A-F.]*|[A-F][0-9A-F]+)\)?_\{?([0-9]+)\}?")
 _NAME = re.compile(r"(?:m?\\angle)?(?:[A-Za-z]+|\\[a-z]+)(?:_\{?\w+\}?|')?(?:\^\{-1\})?(?:\([\w,.-]*\))?|\([a-z,]+\)")
 _COMPOUND = re.compile(r"^\d|[-+*/^|!]|\\(?:frac|sqrt|cdot|times)")
+_EXPLANATION = re.compile(r"(?:[A-Za-z']+,? ){2}[A-Za-z']{2}")
+_CLAUSE_END = re.compile(r"\. |,? (?:because|since) ")
 _UNITS = {
     name: spellings.split()[0]
     for spellings in (
@@ -92,7 +96,7 @@ def _questions(reference: str, answer: str, problem: str) -> bool | list[Pair]:
     """The verdict, or else the pairs of which math-verify must accept one."""
     if _squeezed(plain(answer)) == _squeezed(plain(reference)):
         return True
-    wanted, stated = read_statement(reference), read_statement(answer)
+    wanted, stated = read_statement(reference), read_statement(answer, givens(problem, answer))
     if (word := _word(wanted)) is not None or not stated.values:
         return word is not None and word == (_word(stated) or _squeezed(_value(stated)).strip("()").casefold())
     if len({_unit(wanted), _unit(stated)} - {None}) > 1:
@@ -111,8 +115,40 @@ def _questions(reference: str, answer: str, problem: str) -> bool | list[Pair]:
     return any(verdicts) or [(first, f"\\boxed{{{second}}}") for first, second in open_pairs]
 
 
-def verify_answers(references: Sequence[str], answers: Sequence[str], problems: Sequence[str]) -> list[bool]:
-    asked = [bool(each[1]) and _questions(*each) for each in zip(references, answers, problems, strict=True)]
+def _is_option(choice: Choice, options: dict[str, str]) -> bool | list[Pair]:
+    """Tell whether the text beside a letter is that option's, or an explanation that does not contradict it."""
+    if not choice.text or choice.letter not in options:
+        return not choice.text or (choice.is_firm and not options)
+    own, text = options[choice.letter], choice.text
+    if text.casefold() == own.casefold():
+        return True
+    if not choice.is_firm:
+        return False
+    if not _EXPLANATION.match(text):
+        own, text = (_CLAUSE_END.split(each)[0] for each in (own, text))
+        return text.casefold() == own.casefold() or _questions(own, text, "")
+    others = (option for letter, option in options.items() if letter != choice.letter and option)
+    return not any(option.casefold() == text.casefold() or _questions(option, text, "") is True for option in others)
+
+
+def _judged(reference: str, final: Final, problem: str) -> bool | list[Pair]:
+    """Judge a choice by its letter, and any other answer by its value."""
+    wanted = read_choice(reference)
+    options = options_of(problem) if wanted else {}
+
+    def is_choice(choice: Choice) -> bool:
+        return choice.is_labelled or _is_option(choice, options) is True
+
+    if wanted and (not wanted.text or (options and _is_option(wanted, options) is True)):
+        found = filter(None, (closing_choice(final.ending), read_choice(final.text)))
+        if choices := list(filter(is_choice, found))[: 2 if final.boxes else 1]:  # a box and a closing line must agree
+            return {each.letter for each in choices} == {wanted.letter} and _is_option(choices[-1], options)
+    return bool(final.text) and _questions(reference, final.text, problem)
+
+
+def verify_answers(references: Sequence[str], finals: Sequence[Final], problems: Sequence[str]) -> list[bool]:
+    """Tell for each final answer whether it equals its reference."""
+    asked = [_judged(*each) for each in zip(references, finals, problems, strict=True)]
     pairs = [pair for each in asked if not isinstance(each, bool) for pair in each]
     verdicts = dict(zip(pairs, POOL.verify(pairs), strict=True))
     return [each if isinstance(each, bool) else any(verdicts[pair] for pair in each) for each in asked]

@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from trl_papo.grading.final import final_answer
 from trl_papo.grading.replies import boxes, first_answer
-from trl_papo.grading.statements import plain, read_statement
+from trl_papo.grading.statements import givens, plain, read_statement
 
 _QUANTITY = re.compile(
     r"\(?(?P<sign>[-+]?) ?"
@@ -27,9 +27,10 @@ def _number(value: str) -> Fraction | None:
     return -size if found["sign"] == "-" else size
 
 
-def final_value(reply: str) -> Fraction | None:
-    """The final answer's value after any `=`. None where it has no number, or several that differ."""
-    stated = read_statement(plain(final_answer(reply).text).rpartition("=")[2]).values
+def final_value(reply: str, question: str = "") -> Fraction | None:
+    """Return the final answer's value after any `=`, or None where it has no number or several that differ."""
+    answer = final_answer(reply).text
+    stated = read_statement(plain(answer).rpartition("=")[2], givens(question, answer)).values
     numbers = {_number(value) for value in stated if re.search(r"[\d\\]", value)}
     return numbers.pop() if len(numbers) == 1 else None
 

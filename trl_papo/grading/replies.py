@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from trl_papo.grading.thoughts import outside_thoughts
+
 Completion = str | Sequence[Mapping[str, str]]
 
 OPEN, CLOSE = "<answer>", "</answer>"
@@ -17,6 +19,11 @@ def reply_text(completion: Completion) -> str:
         completion = "".join(m.get("content") or "" for m in completion if m.get("role", "assistant") == "assistant")
     stop = _STOP.search(completion)
     return completion[: stop.start()] if stop else completion
+
+
+def without_thought(completion: Completion) -> str:
+    """Return the part of a completion that `verified` reads. It is empty where a thought never closes."""
+    return outside_thoughts(reply_text(completion))
 
 
 def first_answer(text: str) -> str | None:
@@ -58,4 +65,5 @@ def last_box(text: str) -> str | None:
 
 def marked_answer(text: str) -> str | None:
     """What TSE-Vote counts when there is no task: the last box, else the last answer tags."""
+    text = outside_thoughts(text)
     return " ".join((last_box(text) or last_answer(text) or "").split()) or None

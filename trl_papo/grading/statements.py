@@ -1,7 +1,9 @@
 """The one normaliser of the `verified` protocol: an answer without its decoration, parted into values and words."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise
 
 _SIGNS = str.maketrans(
     {
@@ -26,7 +28,7 @@ _SIGNS = str.maketrans(
     }
 )
 _BRACED = r"\s*\{((?:[^{}]|\{[^{}]*\})*)\}"
-_SHORT_WORDS = "is|of|or|to|at|in|on|so|be|we|it|by|an|as|no|he|am|pm|cm|mm|km|kg|mg|ml|ft|oz|lbs?|hrs?|mph|sq"
+_SHORT_WORDS = "is|if|of|or|to|at|in|on|up|so|be|we|it|by|an|as|no|he|am|pm|cm|mm|km|kg|mg|ml|ft|oz|lbs?|hrs?|mph|sq"
 _FUNCTIONS = "sin|cos|tan|cot|sec|csc|log|exp|arcsin|arccos|arctan|mod|inf"
 # Each pattern and its plain spelling, in order. «These marks» set words apart from mathematics.
 _SPELLINGS = [
@@ -62,6 +64,19 @@ _LINKS = {"is", "are", "was", "were", "be", "equals", "answer"}
 _HEDGES_BEFORE = {"not", "isn't", "than", "least", "most", "over", "under", "above", "below", "between", "except"}
 _HEDGES_BEFORE |= {"half", "twice", "root", "maybe"}
 _HEDGES_AFTER = {"or", "squared", "cubed", "factorial", "halves", "thirds", "quarters"}
+DOUBTS = {"or", "either", "maybe", "perhaps", "possibly", "probably", "but", "actually", "wait", "instead", "rather"}
+DOUBTS |= {"alternatively", "otherwise", "unless", "unsure", "guess"}
+DENIALS = {"no", "not", "isn't", "cannot", "can't", "never", "wrong", "incorrect"}
+# Words that lead up to a circumstance, as in "in 7 days", and words that make the next number part of the answer.
+_CONDITIONS = {"if", "when", "since", "because", "given"}
+_CIRCUMSTANCES = {"in", "for", "over", "after", "before", "during", "within", "per", "of", "with", "from", "on", "at"}
+_CIRCUMSTANCES |= {"to", "by", "across", "among", "into", "every", "each", "all", "the", "these", "those", "both"}
+_CIRCUMSTANCES |= {"his", "her", "their", *_CONDITIONS}
+_CONTINUATIONS = {"and", "plus", "minus", "times", "divided", "multiplied", "power", "addition", "than", "up", "down"}
+_CONTINUATIONS |= {"answer", "so", "then", "therefore", "thus", "hence", "leaving", "giving", "making", "total"}
+_NUMBER = re.compile(r"[0-9]+(?:,[0-9]{3})*(?:\.[0-9]+)?")
+_NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven", "twelve")
+_BOLD = re.compile(r"\*\*([^*]+)\*\*")
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
 
 
@@ -93,9 +108,52 @@ def _parts(answer: str) -> list[tuple[bool, str]]:
     return parts
 
 
-def read_statement(answer: str) -> Statement:
-    """What an answer states after any "... is". One that is hedged, such as "more than 18", states nothing."""
-    parts = _parts(answer)
+def _numbers(text: str) -> list[float]:
+    return [float(number.replace(",", "")) for number in _NUMBER.findall(text)]
+
+
+def givens(question: str, answer: str) -> set[float]:
+    """Return the question's numbers, except one that the answer singles out in bold type."""
+    words = re.findall("[a-z]+", question.lower())
+    spelled = {float(number) for number, word in enumerate(_NUMBER_WORDS, start=1) if word in words}
+    bold = _numbers(" ".join(_BOLD.findall(answer)))
+    return {*_numbers(plain(question)), *spelled} - set(bold if len(bold) == 1 else ())
+
+
+def _is_circumstance(before: list[str], after: list[str], is_first: bool) -> bool:
+    """Tell from the words on either side of a number whether it only sets the scene."""
+    if not _CONTINUATIONS.isdisjoint(before) and not is_first:
+        return False
+    if before and before[-1] in _LINKS:
+        return not _CONDITIONS.isdisjoint(before)
+    if not is_first and (before in (["to"], ["by"]) or (len(before) < 2 and not after)):  # a range, or a ratio
+        return False
+    leads = any(word in _CIRCUMSTANCES or word.endswith("ing") for word in before[-1 if is_first else -4 :])
+    return bool(after) and (leads or not _CONDITIONS.isdisjoint(before)) if is_first else leads
+
+
+def _without_circumstances(parts: list[tuple[bool, str]], given: Collection[float]) -> list[tuple[bool, str]]:
+    """Leave out what only repeats the question, as "in 7 days" does, where that leaves a single value."""
+    places = [place for place, (is_word, _) in enumerate(parts) if not is_word]
+    if len(places) < 2 or any(text in DOUBTS or text in DENIALS for _, text in parts):
+        return parts
+    edges = [-1, *places, len(parts)]
+    words = [[text for _, text in parts[start + 1 : end]] for start, end in pairwise(edges)]
+    kept = [
+        index
+        for index, value in enumerate(parts[place][1].strip("()%") for place in places)
+        if not (_NUMBER.fullmatch(value) and _numbers(value)[0] in given)
+        or not _is_circumstance(words[index], words[index + 1], index == 0)
+    ]
+    return parts[edges[kept[0]] + 1 : edges[kept[0] + 2]] if len(kept) == 1 else parts
+
+
+def read_statement(answer: str, given: Collection[float] = ()) -> Statement:
+    """Read what an answer states after any "... is". One that is hedged, such as "more than 18", states nothing.
+
+    `given` has the question's numbers, which a sentence may repeat beside its answer.
+    """
+    parts = _without_circumstances(_parts(answer), given)
     last = max((place for place, (is_word, _) in enumerate(parts) if not is_word), default=len(parts) - 1)
     link = max((place for place, part in enumerate(parts[:last]) if part[0] and part[1] in _LINKS), default=-1)
     values: list[str] = []

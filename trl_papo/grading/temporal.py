@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
 
+from trl_papo.grading.thoughts import as_begun
+
 Parser = Callable[[str], str | None]
 Answers = Sequence[str | None]  # one for each step; None where nothing parses
 
@@ -16,8 +18,10 @@ VOTE_WEIGHTS: dict[str, Callable[[int, int], float]] = {
 }
 
 
-def step_answers(predictions: Sequence[str], parse: Parser) -> list[str | None]:
-    return list(map(cache(parse), predictions))  # most steps repeat the one before
+def step_answers(predictions: Sequence[str], parse: Parser, opened: bool = False) -> list[str | None]:
+    """Parse each step's answer. `opened` says that the prompt has opened a thought."""
+    parse = cache(parse)  # most steps repeat the one before
+    return [parse(as_begun(text, opened)) for text in predictions]
 
 
 def winning_step(answers: Answers, weighting: str) -> int | None:

@@ -23,10 +23,11 @@ from trl_papo.runs.checkpoints import last_complete_checkpoint, read_manifest
 from trl_papo.tasks import Task, TaskOptions
 from trl_papo.tasks.calling import check_columns
 from trl_papo.tasks.carrying import for_rewards
+from trl_papo.tasks.mixture import Mixture
 from trl_papo.tasks.own_prompts import keyed_prompt_rows, prompt_rows
 from trl_papo.tasks.registry import get_task
 from trl_papo.trainer import PAPOTrainer
-from trl_papo.training.prompts import dataset_digests
+from trl_papo.training.prompts import dataset_digests, give_pictures, prompt_table
 from trl_papo.training.rewards import RewardFunc
 
 
@@ -68,16 +69,22 @@ class TrainingJob:
 
 
 def _dataset(
-    options: TaskOptions, task: Task | None, tokenizer: PreTrainedTokenizerBase, split: Split, by_problem: bool = True
+    options: TaskOptions,
+    task: Task | None,
+    rewards: list[RewardFunc],
+    tokenizer: PreTrainedTokenizerBase,
+    split: Split,
+    by_problem: bool = True,
 ) -> Dataset:
     """Without `by_problem`, repeated rows are divided one by one, as in some stored runs."""
     if task is None:
         rows = prompt_rows(options, split) if by_problem else keyed_prompt_rows(options, split, id)
+        rows = Mixture(options, rewards).scorable(rows, split)
     else:
         with replaced(task, problem=task.problem if by_problem else id):
             rows = [for_rewards(task, row, for_tokenizer(task.prompt(row), tokenizer)) for row in task.rows(split)]
     try:
-        return Dataset.from_list(rows)
+        return prompt_table(rows)
     except (ValueError, TypeError, OverflowError, NotImplementedError) as error:  # Arrow's errors derive from these
         raise PapoError(f"A column of the {split} rows fits no table ({error}). Store such values as text.") from error
 
@@ -112,9 +119,10 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
     check_output_dir(args.output_dir, checkpoint)
     tokenizer = checkpoint.tokenizer()
     if task is not None:
-        task.keeps_images = checkpoint.family.takes_images
+        give_pictures(task, checkpoint.family)
 
-    load = partial(_dataset, options, task, tokenizer)
+    rewards = resolve_rewards(settings.get("reward_funcs") or (task.rewards() if task else None), options)
+    load = partial(_dataset, options, task, rewards, tokenizer)
     train_dataset, eval_dataset = load("train"), None
     differs = (digest := _resumed_prompts(args)) is not None and digest != _prompt_digest(train_dataset)
     if differs and digest == _prompt_digest(earlier := load("train", by_problem=False)):
@@ -124,7 +132,6 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
         raise PapoError(NO_VALIDATION)
     if task is not None and (not settings.get("reward_funcs") or eval_dataset is not None):
         task.check_ready()
-    rewards = resolve_rewards(settings.get("reward_funcs") or (task.rewards() if task else None), options)
     for reward in filter(callable, rewards):
         check_columns(reward, train_dataset.column_names)
     say_if_plain(train_dataset[:1].get("prompt", []), tokenizer, options.as_chat)

@@ -10,6 +10,7 @@ from transformers.trainer_utils import EvalLoopOutput
 from trl_papo.bridge.evaluating import GroupLoader
 from trl_papo.bridge.zero import gathered
 from trl_papo.grading.stats import interval
+from trl_papo.grading.thoughts import OPENED, as_begun
 from trl_papo.models import family_of, special_tokens
 from trl_papo.models.adapters import base_of
 from trl_papo.models.prompts import prefilled_ids
@@ -28,20 +29,30 @@ class TaskTrainer(PAPOTrainer):
         return self.task.grade(list(map(own_columns, rows)), texts)
 
     def _verified(self, rows: list[Row], completion_ids: list[list[int]]) -> torch.Tensor:
-        texts = self.processing_class.batch_decode(completion_ids, skip_special_tokens=True)
-        return torch.tensor([grade.verified for grade in self._grades(rows, texts)])
+        texts = map(self._scorer.transcriber.text, completion_ids)
+        begun = [as_begun(text, row.get(OPENED, False)) for row, text in zip(rows, texts, strict=True)]
+        return torch.tensor([grade.verified for grade in self._grades(rows, begun)])
 
     def greedy_completions(self, rows: list[Row]) -> list[str]:
-        """As `trl-papo eval` decodes, at the training length. Call it with whole weights on this process."""
+        """Decode as `trl-papo eval` does, at the training length, and return the texts that are graded.
+
+        Call it with whole weights on this process.
+        """
         config = SamplingConfig.shared_with(self.args, temperature=0.0)
         family, special = family_of(self.model.config), special_tokens(base_of(self.model), config.mask_token_id)
 
+        transcriber, template = self._scorer.transcriber, self.args.chat_template_kwargs
+        opened: list[bool] = []
+
+        def prefilled(row: Row, prefill: str) -> list[int]:
+            return prefilled_ids([row["prompt"]], prefill, self.processing_class, family, special, template, [row])[0]
+
         def ids_of(batch: list[Row]) -> list[list[int]]:
-            prompts, template = [row["prompt"] for row in batch], self.args.chat_template_kwargs
-            ids = prefilled_ids(prompts, self.task.prefill, self.processing_class, family, special, template)
+            ids = [prefilled(row, transcriber.prefill_after(prefilled(row, ""), self.task.prefill)) for row in batch]
+            opened.extend(map(transcriber.opens_thought, ids))
             return self._images.before(batch, ids)
 
-        return self._complete(rows, config, ids_of)
+        return list(map(as_begun, self._complete(rows, config, ids_of), opened))
 
     def evaluation_loop(
         self, dataloader: GroupLoader, *args: object, metric_key_prefix: str = "eval", **kwargs: object

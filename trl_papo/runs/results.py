@@ -21,8 +21,8 @@ from trl_papo.runs.storage import JsonObject, parse_versioned
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("torch", "transformers", "peft", "trl", "math-verify")
-_GRADERS = "2"  # raised whenever a grader's verdict on some completion changes
-WRITTEN = ("completion", "completion_length", "forward_passes", "completion_ids", "predictions")
+_GRADERS = "3"  # raised whenever a grader's verdict on some completion changes
+WRITTEN = ("completion", "completion_length", "forward_passes", "completion_ids", "predictions", "thought_opened")
 START = "start"  # the name of the model that a run began with
 WEIGHTS_OF = "weights of "  # and a model's name make the name of its digest
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 from trl_papo.data import Record
 from trl_papo.data.cells import as_text, has_column
@@ -10,9 +10,11 @@ from trl_papo.data.record import Row
 from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
 from trl_papo.grading.code import extract_code, parse_python
-from trl_papo.grading.replies import Completion
+from trl_papo.grading.replies import Completion, without_thought
 from trl_papo.grading.sandbox.runner import Candidate, CodeRunner
 from trl_papo.tasks.base import Grade, Reward, Task
+from trl_papo.tasks.carrying import read_carried
+from trl_papo.tasks.kinds import on_own_rows
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import Messages
 from trl_papo.tasks.registry import get_task
@@ -46,18 +48,21 @@ class CodeTask(Task):
     def shares(self, rows: Sequence[Row], completions: Sequence[Completion]) -> list[float]:
         return self.runner.shares([self.candidate(*pair) for pair in zip(rows, completions, strict=True)])
 
-    def tests_passed(self, completions: Sequence[Completion], **kwargs: object) -> list[float]:
-        """The share of its row's tests that each completion passes."""
-        return self.shares(self.rows_of_batch(kwargs, len(completions)), completions)
+    def tests_passed(self, completions: Sequence[Completion], **kwargs: object) -> list[float | None]:
+        """Give the share of its row's tests that each completion passes."""
+        return on_own_rows("code", completions, kwargs, partial(read_carried, self), self.shares)
 
     def rewards(self) -> list[Reward]:
         return [self.tests_passed]
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
-        return [Grade(float(share == 1), float(share == 1)) for share in self.shares(rows, completions)]
+        replies = list(map(without_thought, completions))
+        verified = self.shares(rows, replies)
+        paper = verified if replies == list(completions) else self.shares(rows, completions)
+        return [Grade(float(whole == 1), float(reply == 1)) for whole, reply in zip(paper, verified, strict=True)]
 
     def parse_answer(self, completion: str) -> str | None:
-        return extract_code(completion) or None
+        return extract_code(without_thought(completion)) or None
 
 
 class CodeBenchmark(CodeTask):

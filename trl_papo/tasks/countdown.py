@@ -20,8 +20,10 @@ from trl_papo.grading.arithmetic import (
     final_expression,
     paper_expression,
 )
-from trl_papo.grading.replies import Completion, reply_text
+from trl_papo.grading.final import untagged
+from trl_papo.grading.replies import Completion, without_thought
 from trl_papo.tasks.base import Grade, Reward, Task
+from trl_papo.tasks.kinds import on_own_rows
 from trl_papo.tasks.prompts import reply_format
 from trl_papo.tasks.sources import D1_DATA, HubSource, PinnedFile
 
@@ -31,9 +33,15 @@ GENERATED_TEST_ROWS = 256
 
 def countdown_reward(
     completions: Sequence[Completion], nums: Sequence[Sequence[int]], target: Sequence[int], **kwargs: object
-) -> list[float]:
-    expressions = (final_expression(reply_text(completion)) for completion in completions)
-    return [expression_score(*each) for each in zip(expressions, nums, target, strict=True)]
+) -> list[float | None]:
+    """Give 1 for reaching the target, and 0.1 for using exactly the given numbers and missing it."""
+
+    def score(rows: list[Row], replies: list[str]) -> list[float]:
+        pairs = zip(rows, replies, strict=True)
+        return [expression_score(final_expression(reply), row["nums"], row["target"]) for row, reply in pairs]
+
+    columns = kwargs | {"nums": list(nums), "target": list(target)}
+    return on_own_rows("countdown", completions, columns, Countdown().read_row, score)
 
 
 def _reachable(nums: tuple[int, ...], operators: str) -> set[tuple[int, int]]:
@@ -105,7 +113,7 @@ def generate_puzzles(
 
 
 def _whole_number(value: object) -> int:
-    number = parse_number(value)
+    number = parse_number(untagged(value))
     if number.denominator != 1 or abs(number) >= 2**63:
         raise ValueError(f"{value!r} is not a whole number of at most 18 digits")
     return int(number)
@@ -159,7 +167,7 @@ class Countdown(Task):
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
         grades = []
         for row, raw in zip(rows, completions, strict=True):
-            found = paper_expression(raw), final_expression(reply_text(raw))
+            found = paper_expression(raw), final_expression(without_thought(raw))
             grades.append(Grade(*(float(expression_score(each, row["nums"], row["target"]) == 1) for each in found)))
         return grades
 
@@ -167,5 +175,5 @@ class Countdown(Task):
         return f"{sorted(row['nums'])} {row['target']}"
 
     def parse_answer(self, completion: str) -> str | None:
-        expression = final_expression(reply_text(completion))
+        expression = final_expression(without_thought(completion))
         return None if expression is None or evaluate(expression) is None else "".join(expression.split())

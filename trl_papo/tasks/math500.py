@@ -7,11 +7,13 @@ from decimal import Decimal
 from trl_papo.data import Record, find_column, parse_number
 from trl_papo.data.cells import as_text, has_value, is_blank, read_cell
 from trl_papo.data.record import Row
-from trl_papo.grading.final import MAX_LENGTH, final_answer
+from trl_papo.grading.choices import closing_choice
+from trl_papo.grading.final import MAX_LENGTH, Final, final_answer, untagged
 from trl_papo.grading.latex import normalise
 from trl_papo.grading.math_answers import verify_answers
-from trl_papo.grading.replies import Completion, last_answer, last_box, reply_text
+from trl_papo.grading.replies import Completion, last_answer, last_box, reply_text, without_thought
 from trl_papo.tasks.base import Grade, Reward, Task
+from trl_papo.tasks.kinds import asked, for_own_rows, on_own_rows
 from trl_papo.tasks.prompts import reply_format
 from trl_papo.tasks.sources import HubSource
 
@@ -24,7 +26,7 @@ _BOX_WITHOUT_BRACES = re.compile(r"\\boxed +([^\s${}]+)")  # a few of MATH's sol
 
 
 def _reference(value: object) -> str:
-    answer = as_text(value).strip().translate(_WIDE_DIGITS)
+    answer = as_text(untagged(value)).strip().translate(_WIDE_DIGITS)
     if _MISSING_VALUE.fullmatch(answer):
         raise ValueError("it marks a missing value; write the answer in LaTeX")
     if (box := last_box(answer)) is not None:
@@ -45,14 +47,24 @@ def _reference(value: object) -> str:
 
 
 def _boxed_reference(value: object) -> str:
-    solution = as_text(value)
+    if untagged(solution := as_text(value)) != solution:
+        return _reference(solution)
     found = _BOX_WITHOUT_BRACES.findall(solution) if (box := last_box(solution)) is None else [box]
     if not found:
-        raise ValueError("it has no \\boxed{...} answer")
+        raise ValueError("it has no \\boxed{...} answer, and no answer tags")
     return _reference(found[-1])
 
 
-def boxed_format(completions: Sequence[Completion], **kwargs: object) -> list[float]:
+def read_reference(record: Record) -> Row:
+    """Read what grading needs of a row, whose wording may be the user's own."""
+    return {"problem": asked(record.values, "problem"), "answer": read_cell(record, _reference, "answer")}
+
+
+def _verdicts(rows: Sequence[Row], finals: Sequence[Final]) -> list[bool]:
+    return verify_answers([row["answer"] for row in rows], finals, [row["problem"] for row in rows])
+
+
+def boxed_format(completions: Sequence[Completion], **kwargs: object) -> list[float | None]:
     """1 for a box inside the answer tags, 0.75 for the tags alone, 0.5 for a box alone, else 0.25."""
     rewards = []
     for text in map(reply_text, completions):
@@ -60,17 +72,20 @@ def boxed_format(completions: Sequence[Completion], **kwargs: object) -> list[fl
             rewards.append(0.75 if last_box(tagged) is None else 1.0)
         else:
             rewards.append(0.25 if last_box(text) is None else 0.5)
-    return rewards
+    return for_own_rows("math500", kwargs, rewards)
 
 
 def math_correctness(
     completions: Sequence[Completion], answer: Sequence[str], problem: Sequence[str] = (), **kwargs: object
-) -> list[float]:
-    """2 when the final answer is in a box, and equals the reference."""
-    finals = [final_answer(reply_text(completion)) for completion in completions]
-    boxed = [final.text if final.boxes else "" for final in finals]
-    verdicts = verify_answers([_reference(reference) for reference in answer], boxed, problem or [""] * len(boxed))
-    return [2.0 * verdict for verdict in verdicts]
+) -> list[float | None]:
+    """Give 2 when the reply has a box, and its final answer equals the reference."""
+
+    def score(rows: list[Row], replies: list[str]) -> list[float]:
+        finals = [final if final.boxes else Final("") for final in map(final_answer, replies)]
+        return [2.0 * verdict for verdict in _verdicts(rows, finals)]
+
+    columns = kwargs | {"answer": list(answer), "problem": list(problem)}
+    return on_own_rows("math500", completions, columns, read_reference, score)
 
 
 class Math500(Task):
@@ -91,12 +106,13 @@ class Math500(Task):
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
         references = [row["answer"] for row in rows]
-        answers = [final_answer(reply_text(completion)).text for completion in completions]
-        verified = verify_answers(references, answers, [row["problem"] for row in rows])
+        verified = _verdicts(rows, [final_answer(without_thought(completion)) for completion in completions])
         return [
             Grade(float(box is not None and normalise(box) == normalise(reference)), float(verdict))
             for box, reference, verdict in zip(map(last_box, completions), references, verified, strict=True)
         ]
 
     def parse_answer(self, completion: str) -> str | None:
-        return normalise(final_answer(reply_text(completion)).text) or None
+        final = final_answer(without_thought(completion))
+        choice = closing_choice(final.ending)
+        return choice.letter if choice and choice.is_labelled else normalise(final.text) or None

@@ -19,8 +19,8 @@ from trl_papo.tasks.tse import REWARD_NAMES, TSERewards
 TASK_NAMES = ("gsm8k", "math500", "countdown", "sudoku", "sudoku9", "kodcode", "humaneval", "mbpp")
 
 
-def _task_class(name: str) -> type[Task]:
-    members = inspect.getmembers(importlib.import_module(f"trl_papo.tasks.{name}"), inspect.isclass)
+def _task_class(module: str, name: str) -> type[Task]:
+    members = inspect.getmembers(importlib.import_module(f"trl_papo.tasks.{module}"), inspect.isclass)
     return next(cls for _, cls in members if issubclass(cls, Task) and getattr(cls, "name", None) == name)
 
 
@@ -64,7 +64,7 @@ def get_task(options: TaskOptions) -> Task:
     if options.task not in TASK_NAMES:
         hint = did_you_mean(str(options.task).lower(), TASK_NAMES)
         raise PapoError(f"task={options.task!r} is not one of {listing}, nor a path/file.py:name.{hint}")
-    return _task_class(options.task)(options)
+    return _task_class(options.task, options.task)(options)
 
 
 def resolve_reward(name: str, options: TaskOptions) -> Reward:
@@ -79,9 +79,9 @@ def resolve_reward(name: str, options: TaskOptions) -> Reward:
             raise PapoError(f"reward_funcs={name!r} reads answers as a task does, and task is not set; name one.")
         return getattr(TSERewards(get_task(options)), name)
     known = list(REWARD_NAMES)
-    # The run's own task goes first, because the code tasks may give one name to different rewards.
-    for task_name in dict.fromkeys(filter(None, (options.task, *TASK_NAMES))):
-        task = get_task(replace(options, task=task_name))
+    # The run's own task goes first, because the code tasks give one name to different rewards.
+    for task_name in dict.fromkeys((options.task, *TASK_NAMES)):
+        task = get_task(replace(options, task=task_name)) if task_name else _task_class("any_code", "code")(options)
         for reward in task.rewards():
             if reward_name(reward) == name:
                 task.check_ready()

@@ -17,6 +17,7 @@ from trl_papo.data.hub import hub_records, is_local
 from trl_papo.data.record import Row, structured
 from trl_papo.data.splits import Split, sliced
 from trl_papo.errors import PapoError
+from trl_papo.tasks.kinds import COLUMNS, has_cell
 from trl_papo.tasks.options import TaskOptions
 
 GENERATED = "generated"
@@ -106,7 +107,20 @@ def for_task(records: list[Record], options: TaskOptions) -> list[Record]:
         added = {name: value for name, value in known.items() if not has_column(record, name)}
         return replace(record, values=record.values | added)
 
-    return list(map(opened, records)) if options.task else records
+    return list(map(opened, records)) if options.task else _without_fillers(records)
+
+
+def _without_fillers(records: list[Record]) -> list[Record]:
+    """Read empty text or NaN as no value, in a column of references whose other cells are of another type."""
+    for column in dict.fromkeys(name for names in COLUMNS.values() for name in names):
+        if len({type(record.values.get(column)) for record in records} - {type(None)}) > 1:
+            records = [
+                each
+                if column not in each.values or has_cell(each.values, column)
+                else replace(each, values=each.values | {column: None})
+                for each in records
+            ]
+    return records
 
 
 def is_one_split(options: TaskOptions) -> bool:

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from trl_papo.data import Record
 from trl_papo.data.cells import read_cell
 from trl_papo.data.record import Row
+from trl_papo.grading.final import untagged
 from trl_papo.grading.grid_answers import final_grid, published_answer, share_of_blanks
 from trl_papo.grading.grids import is_complete, keeps_clues, solves
-from trl_papo.grading.replies import Completion, reply_text
+from trl_papo.grading.replies import Completion, reply_text, without_thought
 from trl_papo.tasks.base import Grade, Reward, Task
+from trl_papo.tasks.kinds import on_own_rows
 from trl_papo.tasks.prompts import reply_format
 
 _SEPARATORS = re.compile(r"[\s,;|/\[\]'’\"]+")
@@ -29,18 +31,20 @@ def sudoku_template(side: int) -> str:
 
 def sudoku_reward(
     completions: Sequence[Completion], puzzle: Sequence[str], solution: Sequence[str], **kwargs: object
-) -> list[float]:
-    """The share of blanks filled as in the stored solution, and 1 for any valid solution."""
-    rewards = []
-    for completion, clues, stored in zip(completions, puzzle, solution, strict=True):
-        grid = final_grid(reply_text(completion), len(clues))
-        rewards.append(1.0 if solves(clues, grid) else share_of_blanks(clues, stored, grid))
-    return rewards
+) -> list[float | None]:
+    """Give the share of blanks filled as in the stored solution, and 1 for any valid solution."""
+
+    def score(row: Row, reply: str) -> float:
+        grid = final_grid(reply, len(row["puzzle"]))
+        return 1.0 if solves(row["puzzle"], grid) else share_of_blanks(row["puzzle"], row["solution"], grid)
+
+    columns = kwargs | {"puzzle": list(puzzle), "solution": list(solution)}
+    return on_own_rows("sudoku", completions, columns, read_reference, lambda *both: list(map(score, *both)))
 
 
 def _cells(value: object) -> str:
     """A grid's cells, from text, a list, or the number that a spreadsheet made of them."""
-    text = _SEPARATORS.sub("", str(value))
+    text = _SEPARATORS.sub("", str(untagged(value)))
     if scientific := re.fullmatch(r"([0-9])\.?([0-9]*)[eE]\+?([0-9]{1,3})", text):
         if len(scientific[2]) != int(scientific[3]):
             raise ValueError(f"its digits are lost; {_AS_TEXT}")
@@ -52,45 +56,52 @@ def _cells(value: object) -> str:
     return text.replace(".", "0")
 
 
+def _solution(value: object, sizes: Sequence[int], reader: str) -> str:
+    grid = _cells(value)
+    if len(grid) not in sizes:
+        raise ValueError(f"it has {len(grid)} cells, and {reader} needs {' or '.join(map(str, sizes))}")
+    if not is_complete(grid):
+        raise ValueError(f"it breaks the rules of Sudoku; {_AS_TEXT}")
+    return grid
+
+
+def _puzzle(value: object, solution: str) -> str:
+    digits = _cells(value)
+    puzzle = digits.zfill(len(solution))  # leading zeros lost in a spreadsheet; the solution confirms the repair
+    if not keeps_clues(puzzle, solution):
+        size = f"it has {len(digits)} cells, not {len(solution)}, and " if len(digits) != len(solution) else ""
+        raise ValueError(f"{size}its clues do not match the solution")
+    if "0" not in puzzle:
+        raise ValueError("it has no blank to fill")
+    return puzzle
+
+
+def read_reference(record: Record, sizes: Sequence[int] = (16, 81), reader: str = "sudoku_reward") -> Row:
+    """Read a puzzle and its solution, which must have one of those numbers of cells."""
+    solution = read_cell(record, lambda value: _solution(value, sizes, reader), "solution")
+    return {"puzzle": read_cell(record, lambda value: _puzzle(value, solution), "puzzle"), "solution": solution}
+
+
+def grade_grid(row: Row, completion: str) -> Grade:
+    """Grade a completion against a puzzle of either size."""
+    cells = len(row["puzzle"])
+    published = "".join(published_answer(reply_text(completion), cells).split())
+    verified = solves(row["puzzle"], final_grid(without_thought(completion), cells))
+    return Grade(share_of_blanks(row["puzzle"], row["solution"], published), float(verified))
+
+
 class SudokuTask(Task):
     cells: int
 
     def read_row(self, record: Record) -> Row:
-        solution = read_cell(record, self._solution, "solution")
-        return {
-            "puzzle": read_cell(record, lambda value: self._puzzle(value, solution), "puzzle"),
-            "solution": solution,
-        }
-
-    def _solution(self, value: object) -> str:
-        grid = _cells(value)
-        if len(grid) != self.cells:
-            raise ValueError(f"it has {len(grid)} cells, and task={self.name!r} needs {self.cells}")
-        if not is_complete(grid):
-            raise ValueError(f"it breaks the rules of Sudoku; {_AS_TEXT}")
-        return grid
-
-    def _puzzle(self, value: object, solution: str) -> str:
-        digits = _cells(value)
-        puzzle = digits.zfill(self.cells)  # leading zeros lost in a spreadsheet; the solution confirms the repair
-        if not keeps_clues(puzzle, solution):
-            size = f"it has {len(digits)} cells, not {self.cells}, and " if len(digits) != self.cells else ""
-            raise ValueError(f"{size}its clues do not match the solution")
-        if "0" not in puzzle:
-            raise ValueError("it has no blank to fill")
-        return puzzle
+        return read_reference(record, [self.cells], f"task={self.name!r}")
 
     def rewards(self) -> list[Reward]:
         return [sudoku_reward]
 
     def grade(self, rows: Sequence[Row], completions: Sequence[str]) -> list[Grade]:
-        grades = []
-        for row, text in zip(rows, map(reply_text, completions), strict=True):
-            published = "".join(published_answer(text, self.cells).split())
-            verified = solves(row["puzzle"], final_grid(text, self.cells))
-            grades.append(Grade(share_of_blanks(row["puzzle"], row["solution"], published), float(verified)))
-        return grades
+        return list(map(grade_grid, rows, completions))
 
     def parse_answer(self, completion: str) -> str | None:
-        grid = final_grid(reply_text(completion), self.cells)
+        grid = final_grid(without_thought(completion), self.cells)
         return grid if len(grid) == self.cells else None

@@ -4,7 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -16,11 +16,13 @@ from trl.trainer.utils import get_callable_name, get_config_model_id
 from trl_papo.data.record import Row
 from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError, did_you_mean
+from trl_papo.grading.thoughts import OPENED, closes_thought
 from trl_papo.models.prompts import Prompt
 from trl_papo.sampling import Trajectory
 from trl_papo.tasks.calling import as_replies
 from trl_papo.tasks.trl_rewards import TRLReward
 from trl_papo.terminal import printable
+from trl_papo.training.transcriber import Transcriber
 
 RewardFunc = Callable[..., object] | str  # a function, or a reward model and, until it is loaded, its name
 
@@ -138,6 +140,7 @@ class RewardScorer:
         args: GRPOConfig,
     ) -> None:
         self._call, self._rewards, self._names, self._tokenizer, self._args = call, rewards, names, tokenizer, args
+        self.transcriber = Transcriber(tokenizer)
         self.for_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards)
         self.outcome_only = [index for index in range(len(rewards)) if index not in self.for_predictions]
 
@@ -145,18 +148,18 @@ class RewardScorer:
         """Each rollout's prediction at every step, if a reward asks for them."""
         if not any(map(reads_trajectory, self._rewards)):
             return None
-        return [self._decode(trajectory.step_predictions(row)) for row in range(len(trajectory.tokens))]
+        return [self.transcriber.texts(trajectory.step_predictions(row)) for row in range(len(trajectory.tokens))]
 
     def outcomes(self, texts: Texts) -> Tensor:
         """Every reward on the final completions, in one call each: (rows, rewards)."""
-        return self._score(range(len(self._rewards)), texts, log=True)
+        return self._score(range(len(self._rewards)), self._with_thoughts(texts), log=True)
 
     def predictions(self, rows: list[Row], ids: list[list[int]]) -> Tensor:
         """(n, rewards), with NaN for the rewards that score outcomes only. What the rewards log is dropped."""
         scores = torch.full((len(rows), len(self._rewards)), torch.nan, device=self._args.device)
         if not rows or not self.for_predictions:
             return scores
-        texts = Texts(rows, as_replies(self._decode(ids), rows[0]["prompt"]), ids)
+        texts = Texts(rows, as_replies(self.transcriber.texts(ids), rows[0]["prompt"]), ids)
         models = [index for index in self.for_predictions if isinstance(self._rewards[index], nn.Module)]
         functions = [index for index in self.for_predictions if index not in models]
         workers = self._args.reward_workers
@@ -171,8 +174,24 @@ class RewardScorer:
                     scores[:, indices] = torch.cat(list(run(partial(self._score, indices, log=False), parts)))
         return scores
 
-    def _decode(self, ids: list[list[int]]) -> list[str]:
-        return self._tokenizer.batch_decode(ids, skip_special_tokens=True)
+    def _with_thoughts(self, texts: Texts) -> Texts:
+        """Mend what TRL's decoding hides of a thought.
+
+        It drops tags that are special tokens. With a response template it takes the thought out of the content, and
+        that content then no longer starts inside the thought.
+        """
+        if not self.transcriber.has_special_tags and OPENED not in texts.rows[0]:
+            return texts
+        rows, completions = [], []
+        for row, completion, ids in zip(texts.rows, texts.completions, texts.ids, strict=True):
+            whole, bare = self.transcriber.text(ids), self._tokenizer.decode(ids, skip_special_tokens=True)
+            if completion == as_replies([bare], row["prompt"])[0]:
+                (completion,) = as_replies([whole], row["prompt"])
+            elif OPENED in row and closes_thought(whole):
+                row = row | {OPENED: False}
+            rows.append(row)
+            completions.append(completion)
+        return replace(texts, rows=rows, completions=completions)
 
     def _try(self, indices: Sequence[int], texts: Texts, log: bool) -> Tensor:
         chosen = {index: self._rewards[index] for index in indices}
