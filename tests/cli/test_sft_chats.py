@@ -94,7 +94,6 @@ def test_a_system_column_leads_the_chat_in_sft_and_in_train_and_eval(plan, tmp_p
     ("row", "settings", "column"),
     [
         ({"messages": CHAT, "reasoning": "T"}, {}, "reasoning"),
-        ({"messages": CHAT, "image": "a.png"}, {}, "image"),
         ({"messages": CHAT, "system": "S"}, {"system_prompt": "Another"}, "system"),
         ({"messages": [says("system", "Another"), *CHAT], "system": "S"}, {}, "system"),
         ({"prompt": "Q", "completion": "R", "system": "S"}, {"as_chat": False}, "system"),
@@ -103,6 +102,11 @@ def test_a_system_column_leads_the_chat_in_sft_and_in_train_and_eval(plan, tmp_p
 def test_a_column_that_the_model_does_not_read_is_counted(plan, row, settings, column):
     with pytest.warns(UserWarning, match=rf"the column '{column}', in 2 of 3 rows \(first in .*rows.jsonl, \w+ 2\)"):
         plan([row | {column: None}, row, row], **settings)
+
+
+def test_pictures_for_a_text_model_are_counted(plan):
+    with pytest.warns(UserWarning, match="1 of 2 rows have a picture"):
+        plan([{"messages": CHAT}, {"messages": CHAT, "image": "a.png"}])
 
 
 def tool_rows(arguments=lambda value: value):

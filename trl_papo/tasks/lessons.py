@@ -7,7 +7,7 @@ from trl_papo.data import Record, find_column
 from trl_papo.data.cells import as_text, has_column, has_value, is_blank, read_cell
 from trl_papo.data.chats import CHAT_COLUMNS, Messages, whole_chat
 from trl_papo.data.faults import read_all
-from trl_papo.data.images import IMAGE_COLUMNS, row_images
+from trl_papo.data.images import IMAGE_COLUMNS, row_images, warn_of_unseen_pictures
 from trl_papo.data.record import Row, structured
 from trl_papo.data.splits import row_key
 from trl_papo.errors import PapoError
@@ -76,6 +76,8 @@ def read_lessons(options: TaskOptions, keep_images: bool) -> list[Lesson]:
     """Read every training row of the data that the settings name. The default data set is s1K."""
     options = replace(options, dataset_name=options.dataset_name or S1K)
     records = load_records(options, "train")
+    if not keep_images:
+        warn_of_unseen_pictures(records)
     lessons = read_all(records, partial(_lesson, options=options, keep_images=keep_images), tolerance(options, "train"))
     kinds: list[Row] = [{"prompt": "" if lesson.is_text else []} for lesson in lessons.values()]
     require_one_kind([records[index] for index in lessons], kinds, "prompt")
@@ -100,14 +102,12 @@ def _lesson(record: Record, options: TaskOptions, keep_images: bool) -> Lesson:
         return Lesson.of(read_example(record, options) | images, record.where)
 
     columns = {name: structured(cell) for name, cell in template_columns(record).items()}
-    read += [*columns, *(IMAGE_COLUMNS if keep_images else ())]
+    read += [*columns, *IMAGE_COLUMNS]
     if not lesson.is_text and not has_other_system(lesson.messages, record, options):
         read.append(system_column(record) or "")
     taken = {find_column(record.values, name) for name in read}
     unread = [name for name, value in record.values.items() if name not in taken and not _is_empty(value)]
     unread = [name for name in unread if not is_in_template(name, options)]
-    if not keep_images and images_of(record) and not find_column(unread, *IMAGE_COLUMNS):
-        unread.append("image")  # it is a part of a message
     return replace(
         lesson,
         is_text=lesson.is_text or options.as_chat is False,
