@@ -126,7 +126,8 @@ def _is_option(choice: Choice, options: dict[str, str]) -> bool | list[Pair]:
         return False
     if not _EXPLANATION.match(text):
         own, text = (_CLAUSE_END.split(each)[0] for each in (own, text))
-        return text.casefold() == own.casefold() or _questions(own, text, "")
+        is_same = re.fullmatch(rf"{re.escape(text)}(?:(?<=\d) [a-z]+/[a-z]+)?", own, re.IGNORECASE)  # less a unit
+        return bool(is_same) or _questions(own, text, "")
     others = (option for letter, option in options.items() if letter != choice.letter and option)
     return not any(option.casefold() == text.casefold() or _questions(option, text, "") is True for option in others)
 

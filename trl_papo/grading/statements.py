@@ -1,7 +1,6 @@
 """The one normaliser of the `verified` protocol: an answer without its decoration, parted into values and words."""
 
 import re
-from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -37,7 +36,7 @@ _SPELLINGS = [
         (r"(?<=\d)(?:,\\!\s?|\{,\}|\\[,;: ])(?=\d{3}(?!\d))", ""),  # between thousands
         (r"\\?\$|(?<!\\)\\[()\[\]!]|\\(?:left|right|displaystyle|[bB]igg?[lr]?)(?![a-z])|\^\{?\\circ\}?|\\degree", ""),
         (r"(?<!\\)\\[,;: ]|\\q?quad", " "),
-        (r"(?<![\w)}*])\*{1,2}(?=\S)([^*](?:.*?[^*\s])?)\*\*(?![\w(])", r"\1"),  # Markdown's bold
+        (r"(?<![\w)}*])\*{1,2}(?=\S)([^*](?:.*?[^*\s])??)\*\*(?![\w(])", r"\1"),  # Markdown's bold
         (r"\\(?:boxed|fbox|mathbf|bm|boldsymbol|underline)" + _BRACED, r"\1"),
         (r"(?<=[a-z])(?=\\(?:mathrm|text)\{[eid]\})", " "),
         (r"\\(?:mathrm|text)\{([eid])\}", r"\1"),  # upright constants
@@ -73,8 +72,10 @@ _CIRCUMSTANCES = {"in", "for", "over", "after", "before", "during", "within", "p
 _CIRCUMSTANCES |= {"to", "by", "across", "among", "into", "every", "each", "all", "the", "these", "those", "both"}
 _CIRCUMSTANCES |= {"his", "her", "their", *_CONDITIONS}
 _CONTINUATIONS = {"and", "plus", "minus", "times", "divided", "multiplied", "power", "addition", "than", "up", "down"}
-_CONTINUATIONS |= {"answer", "so", "then", "therefore", "thus", "hence", "leaving", "giving", "making", "total"}
+_CONTINUATIONS |= {"answer", "so", "then", "therefore", "thus", "hence", "leaving", "giving", "making"}
+_RANGES = {"to", "by"}
 _NUMBER = re.compile(r"[0-9]+(?:,[0-9]{3})*(?:\.[0-9]+)?")
+_MENTION = re.compile(rf"\(?(?:a )?{_NUMBER.pattern}(?:%|-[a-z]+)?\)?")
 _NUMBER_WORDS = ("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven", "twelve")
 _BOLD = re.compile(r"\*\*([^*]+)\*\*")
 _SCALES = {"hundred": 2, "thousand": 3, "million": 6, "billion": 9, "trillion": 12}
@@ -85,6 +86,12 @@ class Statement:
     values: tuple[str, ...] = ()  # mathematics, in LaTeX
     words: tuple[str, ...] = ()  # after the last value, such as its unit; all of them where there is no value
     listed: bool = False  # only "and", "or" or commas stand between the values
+
+
+@dataclass(frozen=True)
+class Givens:
+    numbers: frozenset[float]  # the question's, which a sentence may repeat beside its answer
+    has_bold: bool  # whether the sentence sets exactly one number in bold type
 
 
 def plain(answer: str) -> str:
@@ -112,27 +119,27 @@ def _numbers(text: str) -> list[float]:
     return [float(number.replace(",", "")) for number in _NUMBER.findall(text)]
 
 
-def givens(question: str, answer: str) -> set[float]:
-    """Return the question's numbers, except one that the answer singles out in bold type."""
+def givens(question: str, answer: str) -> Givens:
+    """Find the question's numbers, less one that the answer singles out in bold type."""
     words = re.findall("[a-z]+", question.lower())
     spelled = {float(number) for number, word in enumerate(_NUMBER_WORDS, start=1) if word in words}
     bold = _numbers(" ".join(_BOLD.findall(answer)))
-    return {*_numbers(plain(question)), *spelled} - set(bold if len(bold) == 1 else ())
+    return Givens(frozenset({*_numbers(plain(question)), *spelled} - set(bold[: len(bold) == 1])), len(bold) == 1)
 
 
-def _is_circumstance(before: list[str], after: list[str], is_first: bool) -> bool:
-    """Tell from the words on either side of a number whether it only sets the scene."""
-    if not _CONTINUATIONS.isdisjoint(before) and not is_first:
-        return False
+def _is_circumstance(before: list[str], after: list[str], is_first: bool, is_aside: bool) -> bool:
+    """Tell from the words on either side of a number whether it only sets the scene. An aside needs no lead-in."""
     if before and before[-1] in _LINKS:
-        return not _CONDITIONS.isdisjoint(before)
-    if not is_first and (before in (["to"], ["by"]) or (len(before) < 2 and not after)):  # a range, or a ratio
-        return False
-    leads = any(word in _CIRCUMSTANCES or word.endswith("ing") for word in before[-1 if is_first else -4 :])
-    return bool(after) and (leads or not _CONDITIONS.isdisjoint(before)) if is_first else leads
+        return not _CONDITIONS.isdisjoint(before) and (is_first or _CONTINUATIONS.isdisjoint(before))
+    leads = is_aside or any(word in _CIRCUMSTANCES or word.endswith("ing") for word in before[-1 if is_first else -4 :])
+    if is_first:
+        has_unit = bool(after) and after[0] not in _CONTINUATIONS | _RANGES
+        return has_unit and (leads or not _CONDITIONS.isdisjoint(before))
+    is_joined = set(before) <= _RANGES or (len(before) < 2 and not after)  # as in "5 to 7" and "5 over 7"
+    return leads and not is_joined and _CONTINUATIONS.isdisjoint(before) and before[-2:] != ["total", "of"]
 
 
-def _without_circumstances(parts: list[tuple[bool, str]], given: Collection[float]) -> list[tuple[bool, str]]:
+def _without_circumstances(parts: list[tuple[bool, str]], given: Givens) -> list[tuple[bool, str]]:
     """Leave out what only repeats the question, as "in 7 days" does, where that leaves a single value."""
     places = [place for place, (is_word, _) in enumerate(parts) if not is_word]
     if len(places) < 2 or any(text in DOUBTS or text in DENIALS for _, text in parts):
@@ -141,19 +148,16 @@ def _without_circumstances(parts: list[tuple[bool, str]], given: Collection[floa
     words = [[text for _, text in parts[start + 1 : end]] for start, end in pairwise(edges)]
     kept = [
         index
-        for index, value in enumerate(parts[place][1].strip("()%") for place in places)
-        if not (_NUMBER.fullmatch(value) and _numbers(value)[0] in given)
-        or not _is_circumstance(words[index], words[index + 1], index == 0)
+        for index, value in enumerate(parts[place][1] for place in places)
+        if not (_MENTION.fullmatch(value) and _numbers(value)[0] in given.numbers)
+        or not _is_circumstance(words[index], words[index + 1], index == 0, given.has_bold or value[0] == "(")
     ]
     return parts[edges[kept[0]] + 1 : edges[kept[0] + 2]] if len(kept) == 1 else parts
 
 
-def read_statement(answer: str, given: Collection[float] = ()) -> Statement:
-    """Read what an answer states after any "... is". One that is hedged, such as "more than 18", states nothing.
-
-    `given` has the question's numbers, which a sentence may repeat beside its answer.
-    """
-    parts = _without_circumstances(_parts(answer), given)
+def read_statement(answer: str, given: Givens | None = None) -> Statement:
+    """Read what an answer states after any "... is". One that is hedged, such as "more than 18", states nothing."""
+    parts = _without_circumstances(_parts(answer), given) if given else _parts(answer)
     last = max((place for place, (is_word, _) in enumerate(parts) if not is_word), default=len(parts) - 1)
     link = max((place for place, part in enumerate(parts[:last]) if part[0] and part[1] in _LINKS), default=-1)
     values: list[str] = []
