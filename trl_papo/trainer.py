@@ -48,7 +48,7 @@ from trl_papo.training.batches import Cycle, MicroBatch
 from trl_papo.training.cycle import build_cycle
 from trl_papo.training.lasting import LastingAlgorithm
 from trl_papo.training.predictions import PredictionScorer, Score
-from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, reward_sources
+from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, check_references, reward_sources
 from trl_papo.training.seeds import seeded_generator
 from trl_papo.training.timer import Timer
 from trl_papo.training.watch import ZeroAdvantageWatch
@@ -94,6 +94,8 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
             self.__class__ = type(type(self).__name__, (mixin, type(self)), {})
         rewards = resolve_rewards(reward_funcs)
         plan = plan_run(model, rewards, args, processing_class, train_dataset, eval_dataset)
+        check_references(rewards, train_dataset, "train_dataset")
+        check_references(rewards, eval_dataset, "eval_dataset")
         model = plan.model(model, args, quantization_config, peft_config)
         with setup.hidden_from_trl(model, args, was_named=plan.checkpoint is not None):
             super().__init__(
@@ -166,6 +168,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
                 whole_weights.enter_context(gathered(engine, self.accelerator))
             with timed("rollout"), processes.failing_together():
                 prompt_ids = self._prompt_ids(rows)
+                rows = self._scorer.transcriber.marked(rows, prompt_ids)
                 trajectory, sampler = self._roll_out(
                     prompt_ids, plan.generator(processes.index, device=processes.device)
                 )
@@ -357,7 +360,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
             ids = ids_of(rows[start : start + size])
             with self.accelerator.autocast():
                 completions = sampler.rollout(ids, record=False).completion_ids
-            texts += self.processing_class.batch_decode(completions, skip_special_tokens=True)
+            texts += self._scorer.transcriber.texts(completions)
         return texts
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:

@@ -3,10 +3,12 @@
 import json
 
 import pytest
+from datasets import Dataset
 
 from tests.evaluation.support import flags, forbid_loading
 from tests.tasks.examples import PUZZLE, SOLUTION, reply, write_rows
 from tests.tasks.mixed import REWARDS, SAVERS, mixed_rows, saved
+from tests.tiny import make_trainer
 from trl_papo.cli.main import main
 from trl_papo.errors import PapoError
 from trl_papo.jobs.reinforce import plan_job
@@ -95,6 +97,18 @@ def test_a_row_that_no_reward_scores_is_refused_before_the_weights_load(
     settings = {"model_name_or_path": llada, "dataset_name": file, "output_dir": tmp_path / "out"}
     assert main([command, *flags(reward_funcs=REWARDS + more, unsafe_no_sandbox=True, **settings)]) != 0
     assert "a.jsonl, row 13: no reward can score this row" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("rewards", "message"),
+    [(REWARDS[:2], "Row 2 of train_dataset: no reward can score"), (["tests_passed"], "train_dataset has neither")],
+)
+def test_a_trainer_built_in_python_refuses_such_rows_too(rewards, message, tmp_path, llada, monkeypatch):
+    forbid_loading(monkeypatch)
+    rows = Dataset.from_dict({"prompt": ["a", "b"], "answer": ["1", None], "nums": [None] * 2, "target": [None] * 2})
+    functions = [resolve_reward(name, TaskOptions(unsafe_no_sandbox=True)) for name in rewards]
+    with pytest.raises(PapoError, match=message):
+        make_trainer(llada, tmp_path, functions, train_dataset=rows)
 
 
 def test_the_refusal_names_a_column_that_is_only_spelled_otherwise(tmp_path, llada):

@@ -14,6 +14,7 @@ from trl_papo.tasks import countdown, gsm8k, math500, sudoku_task
 from trl_papo.tasks.any_code import AnyCode
 from trl_papo.tasks.base import Grade
 from trl_papo.tasks.calling import reward_name
+from trl_papo.tasks.code_task import CodeTask
 from trl_papo.tasks.kinds import COLUMNS, kinds_of, takes_format
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.own_prompts import OwnPrompts
@@ -54,7 +55,8 @@ class Mixture(OwnPrompts):
 
     @cached_property
     def _by_kind(self) -> dict[str, tuple[Reader, Grader]]:
-        code = AnyCode(self.options)
+        owners = (getattr(reward, "__self__", None) for reward in self.named)
+        code = next((each for each in owners if isinstance(each, CodeTask)), None) or AnyCode(self.options)
         return {
             "gsm8k": (gsm8k.read_reference, gsm8k.GSM8K().grade),
             "math500": (math500.read_reference, math500.Math500().grade),
@@ -93,8 +95,6 @@ class Mixture(OwnPrompts):
 
     def check_table(self, rows: Iterable[Row], name: str) -> None:
         """Check a trainer's data set, which must also have the tests if a reward runs them."""
-        if not self.kinds:
-            return
         records = [Record(row, f"Row {number} of {name}") for number, row in enumerate(rows, start=1)]
         if "code" in self.kinds and records and records[0].values.keys().isdisjoint(COLUMNS["code"]):
             raise PapoError(f"tests_passed needs a column {_needs('code')}, and {name} has neither.")

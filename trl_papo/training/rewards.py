@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
+from datasets import Dataset
 from torch import Tensor, nn
 from transformers import PreTrainedTokenizerBase
 from trl import GRPOConfig
 from trl.trainer.utils import get_callable_name, get_config_model_id
 
+from trl_papo.data.images import IMAGE_COLUMNS
 from trl_papo.data.record import Row
 from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError, did_you_mean
@@ -20,6 +22,9 @@ from trl_papo.grading.thoughts import OPENED, closes_thought
 from trl_papo.models.prompts import Prompt
 from trl_papo.sampling import Trajectory
 from trl_papo.tasks.calling import as_replies
+from trl_papo.tasks.carrying import CARRIED
+from trl_papo.tasks.mixture import Mixture
+from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.trl_rewards import TRLReward
 from trl_papo.terminal import printable
 from trl_papo.training.transcriber import Transcriber
@@ -79,6 +84,17 @@ def warn_of_broken_groups(rewards: list[RewardFunc]) -> None:
             "list: `--outcome_only_rewards '[]'`.",
             stacklevel=2,
         )
+
+
+def check_references(rewards: Sequence[RewardFunc], dataset: object, name: str) -> None:
+    """Refuse a row that the built-in rewards cannot score. A task has checked its own, and a stream is not read."""
+    if isinstance(dataset, dict):
+        for key, each in dataset.items():
+            check_references(rewards, each, f"{name}[{key!r}]")
+    elif isinstance(dataset, Dataset) and CARRIED not in dataset.column_names:
+        columns = [column for column in dataset.column_names if column not in IMAGE_COLUMNS]
+        if (mixture := Mixture(TaskOptions(), rewards)).kinds:
+            mixture.check_table(dataset.select_columns(columns), name)
 
 
 def reward_names(rewards: Sequence[RewardFunc]) -> list[str]:
