@@ -150,7 +150,9 @@ def _idle_settings(config: PAPOConfig, algorithm: Algorithm) -> dict[str, str]:
     if algorithm.kl_to != "reference":
         idle["sync_ref_model"] = f"{config.algorithm} has no reference policy"
     if algorithm.kl_to is None or (algorithm.kl_to == "old" and not algorithm.has_own_loss()):
-        idle["beta"] = f"{config.algorithm} has no KL term (its config, as in `--config gsm8k spg`, sets 0)"
+        idle["beta"] = f"{config.algorithm} has no KL term" + " (its config, as in `--config gsm8k spg`, sets 0)" * (
+            algorithm in _BUILT_IN
+        )
     return idle
 
 

@@ -16,6 +16,7 @@ from tests.shared import ROOT
 from tests.tiny import END_OF_TEXT, digits, favour, largest_difference, logged, make_trainer, prompts, trained_weights
 from trl_papo import DiffusionRolloutMixin, PAPOConfig, generate, load_model
 from trl_papo.algorithms import ALGORITHMS, Algorithm
+from trl_papo.algorithms.finding import find_algorithm
 from trl_papo.errors import PapoError
 from trl_papo.report.runs import read_runs
 from trl_papo.sampling.trajectory import NEVER
@@ -199,3 +200,42 @@ def test_every_hook_says_what_it_does():
     public = [each for name, each in vars(Algorithm).items() if callable(each) and not name.startswith("_")]
     page = (ROOT / "docs/extending.md").read_text()
     assert [each.__name__ for each in public if not each.__doc__ or f"`{each.__name__}" not in page] == []
+
+
+def test_the_docs_example_of_a_loss_follows_the_runs_progress_and_gets_no_warning(llada, tmp_path, recwarn):
+    path = ROOT / "examples/weighted_regression.py"
+    assert path.read_text().partition("\n\n")[2] in (ROOT / "docs/extending.md").read_text()
+    seen = []
+
+    class Watched(find_algorithm(f"{path}:WeightedRegression")):
+        def loss(self, update):
+            seen.append((self.trainer_state.global_step, self.trainer_state.max_steps))
+            assert 1 / 2 <= update.weights[update.scored].min() <= update.weights.max() <= 1 / 0.4
+            return super().loss(update)
+
+    trainer = make_trainer(llada, tmp_path, algorithm=Watched, max_steps=2, beta=0.1)
+    trainer.train()
+    assert sorted(set(seen)) == [(0, 2), (1, 2)] and logged(trainer, "kl")[1] > 0
+    assert not [str(each.message) for each in recwarn if "Watched" in str(each.message)]
+
+
+def _reinforce(self, update):
+    return -update.total(update.token_advantages * update.current)
+
+
+@pytest.mark.parametrize(
+    ("members", "outcome", "message"),
+    [
+        ({"loss": _reinforce}, UserWarning, "beta has no effect"),
+        ({"loss": lambda _, update: update.token_kl()}, UserWarning, "not one number for each of"),
+        ({"group_advantage": None}, UserWarning, "Did you mean group_advantages"),
+        ({"loss": lambda _, update: update.old.sum(dim=(1, 2))}, PapoError, "with its gradient"),
+        ({"states": lambda _, rollouts: rollouts.trained}, PapoError, "gave a Tensor"),
+        ({"states": lambda _, rollouts: rollouts.masking(rollouts.trained)}, PapoError, "by rollouts.rows"),
+        ({"advantages": lambda self, _, given: self.log_metric("reward", 7) or given}, PapoError, "trainer logs too"),
+    ],
+)
+def test_a_newcomers_mistake_is_named(llada, tmp_path, members, outcome, message):
+    method = type("Mine", (ALGORITHMS["unigrpo"],), members)
+    with (pytest.warns if outcome is UserWarning else pytest.raises)(outcome, match=message):
+        make_trainer(llada, tmp_path, algorithm=method, max_steps=1, num_iterations=2, beta=0.1).train()

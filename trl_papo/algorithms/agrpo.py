@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
+from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.masks import stratified
 from trl_papo.algorithms.update import Update
 from trl_papo.models.scoring.policy import Policy, States
@@ -43,7 +43,7 @@ class AGRPO(Algorithm):
     def at(self, rollouts: Rollouts, steps: Tensor) -> States:
         (chances, counts), rows = step_chances(rollouts.trajectory), rollouts.rows
         weights = (counts[rows] > 0) / (counts[rows].clamp(min=1) * chances[rows, steps] * rollouts.per_update)
-        return weighted(rollouts.replaying(steps), weights)
+        return rollouts.replaying(steps, weights)
 
     def loss(self, update: Update) -> Tensor:
         kl = (update.current - update.old).exp() * update.token_kl()

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
+from transformers import TrainerState
 from trl import GRPOConfig
 
 from trl_papo.algorithms.advantages import step_rewards
@@ -45,6 +46,8 @@ class Algorithm:
         coupled: Whether its loss is no sum over states, so that a rollout's K states must share one pass.
         writes_once: Whether it relies on each token being written by just one step, so that editing is refused.
         learning_rates: The learning rate of each module on `self`, by the attribute's name. The default is the run's.
+        config: The run's `PAPOConfig`.
+        trainer_state: The trainer's state, as rewards get it. A schedule can follow its `global_step` and `max_steps`.
     """
 
     name: ClassVar[str]
@@ -60,6 +63,7 @@ class Algorithm:
     coupled: ClassVar[bool] = False
     writes_once: ClassVar[bool] = False
     learning_rates: Mapping[str, float] = {}
+    trainer_state: TrainerState
 
     def __init__(self, config: GRPOConfig) -> None:
         """Keep the run's config. This is also called just to check settings, so leave heavy work to `prepare`."""
@@ -131,18 +135,19 @@ class Algorithm:
         return advantages
 
     def states(self, rollouts: Rollouts) -> States:
-        """Return μ · K states for each rollout, as the methods of `rollouts` make them. They may carry `weights`."""
+        """Return μ · K states for each rollout, as the methods of `rollouts` make them."""
         raise NotImplementedError
 
     def loss(self, update: Update) -> Tensor:
         """Return each rollout's loss, of shape (rollouts,), in place of TRL's clipped loss.
 
-        Unless the method is `coupled`, this is called on a few states at a time, and the results are added up.
+        Unless the method is `coupled`, this is called on a few states at a time, and the results are added up. Any
+        penalty for the KL divergence is the method's to add: `self.config.beta * update.total(update.token_kl())`.
         """
         raise NotImplementedError
 
     def log_metric(self, name: str, value: float | Tensor) -> None:
-        """Log a number under `name`. The log has its mean over all calls and processes since the last line."""
+        """Log a number under a new `name`. The log has its mean over all calls and processes since the last line."""
         self._logged_metrics[name].append(float(value.detach() if isinstance(value, Tensor) else value))
 
     @classmethod

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from trl_papo.algorithms.advantages import leave_one_out
-from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
+from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.update import Update, k3
 from trl_papo.errors import PapoError
 from trl_papo.models.scoring.policy import States
@@ -27,7 +27,7 @@ class CoupledGRPO(Algorithm):
     def under(self, rollouts: Rollouts, part: Tensor, rates: Tensor) -> States:
         """`part` is each update's partial mask, and `rates` the rate at which it was drawn."""
         masked = torch.stack([torch.ones_like(part), part, ~part], dim=1).flatten(0, 1)
-        return weighted(rollouts.masking(masked), 0.5 / torch.stack([rates**0, rates, 1 - rates], dim=1).flatten())
+        return rollouts.masking(masked, weights=0.5 / torch.stack([rates**0, rates, 1 - rates], dim=1).flatten())
 
     def within_groups(self, centred: Tensor) -> Tensor:
         return leave_one_out(centred)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from trl_papo.algorithms.advantages import leave_one_out
-from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
+from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.masks import random_subsets
 from trl_papo.algorithms.update import Update
 from trl_papo.errors import PapoError
@@ -31,7 +31,7 @@ class ESPO(Algorithm):
 
     def under(self, rollouts: Rollouts, masked: Tensor) -> States:
         share = masked.sum(dim=1).clamp(min=1) / (rollouts.trajectory.max_completion_length + 1)
-        return weighted(rollouts.masking(masked), 1 / (share * rollouts.per_update))
+        return rollouts.masking(masked, weights=1 / (share * rollouts.per_update))
 
     def within_groups(self, centred: Tensor) -> Tensor:
         return leave_one_out(centred)

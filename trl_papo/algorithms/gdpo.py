@@ -7,7 +7,7 @@ import torch
 from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
-from trl_papo.algorithms.base import Algorithm, Rollouts, weighted
+from trl_papo.algorithms.base import Algorithm, Rollouts
 from trl_papo.algorithms.masks import random_subsets
 from trl_papo.algorithms.update import Update, k3
 from trl_papo.models.scoring.policy import States
@@ -31,7 +31,7 @@ class GDPO(Algorithm):
 
     def under(self, rollouts: Rollouts, masked: Tensor) -> States:
         rates, weights = quadrature(rollouts)
-        return weighted(rollouts.masking(masked), weights / rates)
+        return rollouts.masking(masked, weights=weights / rates)
 
     def loss(self, update: Update) -> Tensor:
         surrogate = update.clipped(update.total(update.current - update.old) / update.canvas, update.advantages[:, 0])

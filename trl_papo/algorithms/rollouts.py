@@ -108,25 +108,46 @@ class Rollouts:
         scored = masked & self.trained[rows]
         return States(prompt_ids, trajectory.prompt_mask[rows], canvas, trajectory.tokens[rows], scored, synthetic)
 
-    def masking(self, masked: Tensor, scored: Tensor | None = None, prompt_ids: Tensor | None = None) -> States:
+    def masking(
+        self,
+        masked: Tensor,
+        scored: Tensor | None = None,
+        prompt_ids: Tensor | None = None,
+        weights: Tensor | None = None,
+    ) -> States:
         """Make states by putting masks on the finished canvases.
 
         Args:
             masked: Where the masks go, of shape (rows · μ · K, canvas).
             scored: The masks that are scored, if not all are.
             prompt_ids: Prompts to feed in place of the rollouts' own.
+            weights: Each state's weight in the loss, of shape (rows · μ · K,), or each token's, in the shape of
+                `masked`. A method's own loss finds them in `update.weights`.
         """
-        canvas = self.trajectory.tokens[self.rows].masked_fill(masked, self.trajectory.special.mask)
-        return self.states(canvas, masked if scored is None else scored, True, prompt_ids)
+        tokens = self.trajectory.tokens[self.rows]
+        if masked.dim() > 1 and len(masked) not in (1, len(tokens)):
+            raise PapoError(
+                f"masking() was given the shape {tuple(masked.shape)}, not {tuple(tokens.shape)}: each rollout has "
+                f"{self.iterations} states. Index what you have for each rollout by rollouts.rows."
+            )
+        canvas = tokens.masked_fill(masked, self.trajectory.special.mask)
+        return weighted(self.states(canvas, masked if scored is None else scored, True, prompt_ids), weights)
 
-    def replaying(self, steps: Tensor) -> States:
-        """Rebuild the canvases at `steps`, of shape (rows · μ · K,). Each scores the tokens that its step committed."""
+    def replaying(self, steps: Tensor, weights: Tensor | None = None) -> States:
+        """Rebuild the canvases that the rollouts saw. Each scores the tokens that its step committed.
+
+        Args:
+            steps: One step for each state, of shape (rows · μ · K,).
+            weights: The states' weights in the loss, as `masking` takes them.
+        """
         if self.trajectory.drafts is not None:
             raise PapoError("replaying() needs each token to be written by one step, and these rollouts have edits.")
         committed = self.trajectory.commit_step[self.rows] == steps[:, None]
-        return self.states(self.trajectory.state(self.rows, steps), committed, synthetic=False)
+        return weighted(self.states(self.trajectory.state(self.rows, steps), committed, synthetic=False), weights)
 
 
-def weighted(states: States, weights: Tensor) -> States:
-    """Give the states with a weight in the loss for each. `weights` has the shape (states,)."""
-    return replace(states, weights=weights[:, None].float() * states.scored)
+def weighted(states: States, weights: Tensor | None) -> States:
+    """Give the states with their weights in the loss, which have the shape (states,) or (states, canvas)."""
+    if weights is None:
+        return states
+    return replace(states, weights=weights.reshape(len(weights), -1).float() * states.scored)

@@ -12,6 +12,7 @@ from accelerate import Accelerator
 from torch import Tensor, nn
 
 from trl_papo.algorithms import Algorithm
+from trl_papo.algorithms.checks import checked_loss
 from trl_papo.training.batches import MicroBatch
 from trl_papo.training.processes import Processes
 
@@ -85,7 +86,8 @@ class Passes:
         """Return the mean of the algorithm's own loss over the rollouts, and log what TRL's loss would."""
         cycle = batch["cycle"]
         update = cycle.update(batch["places"], current, clip_range)
-        loss, tokens = self.algorithm.loss(update).mean(), batch["states"].scored.sum()
+        loss = checked_loss(self.algorithm, update, has_reference=cycle.reference_log_probs is not None)
+        tokens = batch["states"].scored.sum()
         sums = {"entropy": (entropy.sum(), tokens)}
         if cycle.reference_log_probs is not None:
             sums["kl"] = update.token_kl().sum(), tokens

@@ -142,7 +142,7 @@ def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> str:
     (ids,) = plan.prompt_ids([row])
     lines = [
         f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
-        f"Algorithm: {args.algorithm}",
+        f"Algorithm: {args.algorithm}" + f", with {args.algorithm_kwargs}" * bool(args.algorithm_kwargs),
         *([f"chat_template_kwargs: {args.chat_template_kwargs}"] if args.chat_template_kwargs else []),
         "",
         f"The first prompt, as the model reads it ({len(ids)} tokens)",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from trl_papo.algorithms import Algorithm, Rollouts
 from trl_papo.algorithms.advantages import weighted_total
+from trl_papo.algorithms.checks import checked_advantages, checked_states
 from trl_papo.algorithms.rewards import GroupRewards
 from trl_papo.algorithms.selection import step_entropies
 from trl_papo.errors import PapoError
@@ -78,12 +79,10 @@ def build_cycle(
     )
     rewards = GroupRewards(by_draw, at_steps, plan.reward_weights, plan.scale_rewards, plan.multi_objective_aggregation)
     relative = _per_state(algorithm.group_advantages(rewards), rewards.totals, draws)
-    advantages = _checked(algorithm.advantages(rollouts, relative[own].to(device)), rollouts)
+    advantages = checked_advantages(algorithm.advantages(rollouts, relative[own].to(device)), rollouts)
 
     # The algorithm's states. PAPO's are those that the rollout was in at its drawn steps.
-    made = algorithm.states(rollouts)
-    if len(made.canvas) != len(rollouts.rows):
-        raise PapoError(f"states() gave {len(made.canvas)} states, not {draws} for each of {len(advantages)} rollouts.")
+    made = checked_states(algorithm.states(rollouts), rollouts)
     cycle = in_training_order(made, advantages.flatten(0, 1), rollouts, sampler, algorithm.coupled, plan, processes)
 
     # What the loss needs besides the current policy (Eq. 8).
@@ -145,10 +144,3 @@ def _per_state(advantages: Tensor, totals: Tensor, draws: int) -> Tensor:
         )
     spread = advantages.detach().cpu().reshape(totals.numel(), -1).expand(-1, draws)
     return spread.masked_fill(totals.isnan().view(-1, 1), 0.0)
-
-
-def _checked(advantages: Tensor, rollouts: Rollouts) -> Tensor:
-    rows, canvas = rollouts.trained.shape
-    if advantages.shape not in (shapes := ((rows, rollouts.iterations), (rows, rollouts.iterations, canvas))):
-        raise PapoError(f"advantages() gave the shape {tuple(advantages.shape)}, not {shapes[0]} or {shapes[1]}.")
-    return advantages.detach().masked_fill(rollouts.rewards.isnan().view(-1, *[1] * (advantages.dim() - 1)), 0.0)

@@ -12,9 +12,10 @@ import torch
 from accelerate.utils import gather_object
 from safetensors.torch import load_file
 from torch import nn
-from transformers import TrainerCallback, TrainingArguments
+from transformers import TrainerCallback, TrainerState, TrainingArguments
 
 from trl_papo.algorithms import Algorithm
+from trl_papo.algorithms.checks import warn_of_misspelt_hooks
 from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.errors import PapoError
 from trl_papo.training.own_modules import own_modules
@@ -22,6 +23,7 @@ from trl_papo.training.processes import Processes
 from trl_papo.training.storable import Stored
 
 _MODULES_FILE = "papo_modules.safetensors"
+_TRAINERS_METRICS = ("loss", "grad_norm", "learning_rate", "epoch", "step")  # besides TRL's
 Metrics = dict[str, defaultdict[str, list[float]]]  # TRL's, by mode and name
 
 
@@ -37,12 +39,15 @@ class LastingAlgorithm(TrainerCallback):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(args.seed)  # modules start the same on every process
             self.algorithm: Algorithm = build_algorithm(args)
+            self.algorithm.trainer_state = TrainerState(max_steps=max(1, args.max_steps))  # until training begins
             self.algorithm.prepare(model)
+        warn_of_misspelt_hooks(type(self.algorithm))
+        self._own_metrics: set[str] = set()
         self._modules = own_modules(vars(self.algorithm), self.algorithm.learning_rates, model, args)
         self._first_objects, self._first_values = self._attributes(), self._copies()
 
     def _attributes(self) -> dict[str, object]:
-        apart = {"config", "_logged_metrics", *self._modules}
+        apart = {"config", "trainer_state", "_logged_metrics", *self._modules}
         return {name: value for name, value in vars(self.algorithm).items() if name not in apart}
 
     def _copies(self) -> dict[str, Stored]:
@@ -58,6 +63,9 @@ class LastingAlgorithm(TrainerCallback):
     def step_modules(self) -> None:
         for module in self._modules.values():
             module.step(self._processes)
+
+    def on_train_begin(self, args: TrainingArguments, state: TrainerState, *_: object, **__: object) -> None:
+        self.algorithm.trainer_state = state
 
     def on_step_end(self, args: TrainingArguments, *_: object, **__: object) -> None:
         """Update the modules that the loss has reached, together with the policy."""
@@ -89,6 +97,9 @@ class LastingAlgorithm(TrainerCallback):
             for name, numbers in logged.items():
                 values[name] += numbers
         for name, numbers in values.items():
+            if name in _TRAINERS_METRICS or (name in self._metrics[mode] and name not in self._own_metrics):
+                raise PapoError(f"The algorithm logs {name!r}, which the trainer logs too. Give it another name.")
+            self._own_metrics.add(name)
             self._metrics[mode][name].append(fmean(numbers))
 
     def _file(self, folder: Path) -> Path:
