@@ -1,4 +1,4 @@
-"""What adding LoRA in place and compiling gain in rollouts with small steps. Run it on an idle machine.
+"""What folding LoRA and compiling gain in rollouts with small steps. Run it on an idle machine.
 
     python benchmarks/small_steps.py [--repeats 5]
 
@@ -17,7 +17,8 @@ from peft import get_peft_model
 from speed import BLOCK, CANVAS, ROLLOUTS, STEPS, TEMPERATURE, Bench, default_model
 
 from trl_papo import SamplingConfig
-from trl_papo.models.layers.arithmetic import Arithmetic, RolloutArithmetic
+from trl_papo.models.layers import arithmetic
+from trl_papo.models.layers.arithmetic import Arithmetic
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.steady import compiled_denoiser
@@ -35,15 +36,16 @@ def run(family, folder, repeats):
         # A hook that counts tokens would break the graph.
         return measure(None, lambda: sampler.rollout(prompts, whole_canvas=True, denoiser=denoiser))
 
-    def through_peft():
-        with patch.object(RolloutArithmetic, "project", Arithmetic.project):
+    def patched(*what):
+        with patch.object(*what):
             return roll_out()
 
     compiled = partial(roll_out, denoiser=compiled_denoiser())
     print(f"\n{family}: the first compiled rollout took {compiled().seconds:.0f} s")
     cases = {
-        "LoRA through PEFT's forward": through_peft,
-        "LoRA added in place, the default": roll_out,
+        "LoRA through PEFT's forward": partial(patched, arithmetic.RolloutArithmetic, "project", Arithmetic.project),
+        "LoRA added in place, as in 16 bits": partial(patched, arithmetic, "FOLDED_BYTES", 0),
+        "LoRA folded, the default in float32": roll_out,
         "a fixed shape, compiled": compiled,
     }
     compare(family, cases, repeats)

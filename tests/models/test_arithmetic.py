@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.tiny import END_OF_TEXT, MASK, PROMPTS
 from trl_papo import SamplingConfig, load_model
-from trl_papo.models.layers.arithmetic import IN_PLACE, STANDARD
+from trl_papo.models.layers.arithmetic import STANDARD, RolloutArithmetic
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, left_pad
 from trl_papo.sampling import Sampler
@@ -45,7 +45,7 @@ def outputs(model, ops, prompts=PROMPTS):
 
 
 def assert_agree(model, **inputs):
-    lean, standard = (outputs(model, ops, **inputs) for ops in (IN_PLACE, STANDARD))
+    lean, standard = (outputs(model, ops, **inputs) for ops in (RolloutArithmetic(), STANDARD))
     torch.testing.assert_close(lean, standard, atol=2e-5, rtol=0)
 
 
@@ -58,10 +58,12 @@ def test_both_give_the_same_hidden_states(path, attention, prompts):
 def test_another_activation_than_silu_is_used_by_both(checkpoints):
     silu, gelu = (load_model(checkpoints["dream"], hidden_act=name) for name in ("silu", "gelu"))
     assert_agree(gelu)
-    assert not torch.allclose(outputs(gelu, IN_PLACE), outputs(silu, IN_PLACE), atol=0.01)
+    assert not torch.allclose(outputs(gelu, RolloutArithmetic()), outputs(silu, RolloutArithmetic()), atol=0.01)
 
 
-def test_adapters_on_every_projection_and_a_trained_norm_take_part(path):
+@pytest.mark.parametrize("room", [0, 10_000, 2**28], ids=["in place", "some folded", "folded"])
+def test_adapters_on_every_projection_and_a_trained_norm_take_part(path, room, monkeypatch):
+    monkeypatch.setattr("trl_papo.models.layers.arithmetic.FOLDED_BYTES", room)
     model = load_model(path)
     norm = next(name for name, module in model.named_modules() if "Norm" in type(module).__name__)
     model = shaken(get_peft_model(model, LoraConfig(target_modules="all-linear", modules_to_save=[norm], lora_alpha=5)))
@@ -91,7 +93,7 @@ def test_in_16_bits_an_adapter_too_small_for_the_weights_still_acts(llada):
     projection.lora_B["default"].weight.data.fill_(1e-4)
     hidden = torch.tensor([[1.0, -1.0] * 16], dtype=torch.bfloat16)  # the base gives 0
     with torch.no_grad(), torch.autocast("cpu"):
-        ours, pefts = IN_PLACE.project(projection, hidden), projection(hidden)
+        ours, pefts = RolloutArithmetic().project(projection, hidden), projection(hidden)
     assert pefts.all() and torch.allclose(ours, pefts, rtol=0.02, atol=0)
 
 
@@ -101,7 +103,7 @@ def test_a_module_that_has_been_hooked_is_still_called(llada, part, kind):
     """ZeRO-3 gathers weights in hooks, and accelerate's offloading replaces `forward`."""
     model = shaken(load_model(llada))
     parts = model.stack[0][0].parts()
-    before, module = outputs(model, IN_PLACE), parts.mlp.down if part == "down" else getattr(parts, part)
+    before, module = outputs(model, RolloutArithmetic()), parts.mlp.down if part == "down" else getattr(parts, part)
     if kind == "hook":
         module.register_forward_hook(lambda _, __, result: result + 1)
     elif kind == "pre-hook":
@@ -110,7 +112,7 @@ def test_a_module_that_has_been_hooked_is_still_called(llada, part, kind):
         plain = module.forward
         module.forward = lambda hidden: plain(hidden) + 1
     assert_agree(model)
-    assert not torch.allclose(outputs(model, IN_PLACE), before, atol=0.01)
+    assert not torch.allclose(outputs(model, RolloutArithmetic()), before, atol=0.01)
 
 
 @pytest.mark.parametrize(("dtype", "autocast"), [("bfloat16", False), ("bfloat16", True), ("float32", True)])
@@ -119,7 +121,7 @@ def test_in_16_bits_rollouts_round_no_worse(path, dtype, autocast):
     exact = outputs(model, STANDARD)
     model.to(getattr(torch, dtype))
     with torch.autocast("cpu", enabled=autocast):
-        lean, standard = outputs(model, IN_PLACE), outputs(model, STANDARD)
+        lean, standard = outputs(model, RolloutArithmetic()), outputs(model, STANDARD)
     assert lean.dtype == standard.dtype
     assert 0 < (lean - exact).norm() < 1.25 * (standard - exact).norm()
 
@@ -134,8 +136,8 @@ def test_rollouts_allocate_less(path):
                 self.elements += result.numel()
             return result
 
-    model, counts = load_model(path), {IN_PLACE: Allocated(), STANDARD: Allocated()}
+    model, counts = load_model(path), {(lean := RolloutArithmetic()): Allocated(), STANDARD: Allocated()}
     for ops, count in counts.items():
         with count:
             outputs(model, ops)
-    assert counts[IN_PLACE].elements < 0.85 * counts[STANDARD].elements
+    assert counts[lean].elements < 0.85 * counts[STANDARD].elements

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens
-from trl_papo.models.layers.arithmetic import IN_PLACE
+from trl_papo.models.layers.arithmetic import RolloutArithmetic
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, true_indices
 from trl_papo.models.scoring.policy import Policy, first_of_equal_rows
@@ -47,7 +47,7 @@ class Denoiser:
         job: Job,
         generator: torch.Generator | None,
     ) -> None:
-        self.policy = replace(policy, ops=IN_PLACE)
+        self.policy = replace(policy, ops=RolloutArithmetic())
         self.config, self.job, self.generator = config, job, generator
         self.frame = replace(job.frame, ids=job.frame.ids.clone())
         self.offset = self.frame.ids.shape[1] - job.masked.shape[1]

@@ -1,7 +1,7 @@
 """A layer's pieces are computed in three ways, which agree up to rounding.
 
-`STANDARD` is differentiable, `IN_PLACE` serves rollouts, and `COMPILED` serves their step of fixed shape. Queries, keys
-and values have the shape (rows, columns, heads, size).
+`STANDARD` is differentiable, a `RolloutArithmetic` serves one batch of rollouts, and `COMPILED` serves their step of
+fixed shape. Queries, keys and values have the shape (rows, columns, heads, size).
 """
 
 from collections.abc import Callable
@@ -22,6 +22,8 @@ from transformers.models.qwen3.modeling_qwen3 import Qwen3RMSNorm
 # Not cuDNN, which builds and keeps a graph for each shape: ours change at every step.
 _BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 _NORMS = (LlamaRMSNorm, Qwen2RMSNorm, Qwen3RMSNorm)
+
+FOLDED_BYTES = 2**28  # the most that second copies of adapted weights may take
 
 Activation = Callable[[Tensor], Tensor]
 
@@ -97,6 +99,10 @@ class RolloutArithmetic(CompiledArithmetic):
 
     tokens_at_once = 4096  # the MLP's activations are a large batch's peak memory
 
+    def __init__(self) -> None:
+        self._folded: dict[nn.Module, tuple[Tensor, Tensor | None]] = {}
+        self._room = FOLDED_BYTES
+
     def norm(self, module: LlamaRMSNorm, hidden: Tensor) -> Tensor:
         if not _is_plain(module, _NORMS, hidden):
             return module(hidden)
@@ -120,11 +126,22 @@ class RolloutArithmetic(CompiledArithmetic):
         return (silu(gate, inplace=True) if activation is silu else activation(gate)).mul_(up)
 
     def project(self, projection: nn.Module, hidden: Tensor) -> Tensor:
-        """Add a LoRA adapter's product to its base's result in place, which is faster than PEFT's forward pass."""
+        """Skip PEFT's forward pass. In float32, LoRA is folded into a copy of its weight, which stands still here.
+
+        In 16 bits a small adapter would round away in that sum, so its product is added to the result in place.
+        """
+        if (folded := self._folded.get(projection)) is not None:
+            return linear(hidden, *folded)
         if (factors := _plain_lora(projection, hidden)) is None:
             return projection(hidden)
-        first, second, scale = factors
-        result, low = projection.get_submodule("base_layer")(hidden), linear(hidden, first).flatten(0, -2)
+        (first, second, scale), base = factors, projection.get_submodule("base_layer")
+        is_exact = hidden.dtype == torch.float32 and not torch.is_autocast_enabled(hidden.device.type)
+        is_exact = is_exact and _is_plain(base, (nn.Linear,), hidden)
+        if is_exact and isinstance(base, nn.Linear) and base.weight.nbytes <= self._room:
+            self._room -= base.weight.nbytes
+            self._folded[projection] = base.weight.addmm(second, first, alpha=scale), base.bias
+            return linear(hidden, *self._folded[projection])
+        result, low = base(hidden), linear(hidden, first).flatten(0, -2)
         result.view(-1, result.shape[-1]).addmm_(low, second.to(low.dtype).T, alpha=scale)
         return result
 
@@ -177,4 +194,4 @@ def _attention_kernels(queries: Tensor) -> AbstractContextManager[object]:
     return sdpa_kernel(_BACKENDS) if queries.is_cuda else nullcontext()
 
 
-STANDARD, COMPILED, IN_PLACE = Arithmetic(), CompiledArithmetic(), RolloutArithmetic()
+STANDARD, COMPILED = Arithmetic(), CompiledArithmetic()
