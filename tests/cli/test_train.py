@@ -194,6 +194,19 @@ def test_a_stored_run_that_trained_on_repeats_of_its_validation_rows_resumes(lla
     assert "resumes as it began" in capsys.readouterr().err
 
 
+def test_a_stored_run_that_never_read_its_system_column_goes_on_so(llada, tmp_path, monkeypatch, capsys):
+    chats = [{"prompt": [{"role": "user", "content": f"q{n}"}], "system": "Be brief."} for n in range(12)]
+    flags = f"train {SMALL} --reward_funcs tests.tiny.digits --validation_size 2 --resume_from_checkpoint true"
+    paths = {"dataset_name": write_rows(tmp_path / "a.jsonl", chats), "output_dir": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr("trl_papo.tasks.own_prompts.with_system", lambda messages, *_: messages)
+        assert run(f"{flags} --save_steps 1", model_name_or_path=llada, **paths) == 0
+    assert run(f"{flags} --max_steps 3", model_name_or_path=llada, **paths) == 0
+    assert "only the roles and texts" in capsys.readouterr().err
+    assert run("eval --dry_run", model_name_or_path=tmp_path / "run") == 0
+    assert "| user" in (shown := capsys.readouterr().out) and "brief" not in shown
+
+
 @pytest.mark.parametrize("family", FURTHER)
 def test_sft_teaches_the_further_families(checkpoints, tmp_path, family):
     test_sft_teaches_a_response_and_where_it_stops(checkpoints[family], tmp_path, chat=True)

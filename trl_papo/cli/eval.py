@@ -2,7 +2,6 @@
 
 import os
 import sys
-from dataclasses import replace
 
 from trl_papo.cli.launch import LaunchOptions, process_count, relaunch
 from trl_papo.cli.parsing import parse_settings
@@ -21,7 +20,6 @@ from trl_papo.runs.results import Result
 from trl_papo.tasks import TaskOptions
 from trl_papo.tasks.mixture import accuracy_cells
 from trl_papo.terminal import aligned, printable
-from trl_papo.training.transcriber import Transcriber
 
 COMMON = {
     "model_name_or_path": "a model, an adapter or a run",
@@ -92,12 +90,7 @@ def _plan(flags: Settings) -> EvalPlan:
     settings = recalled.taken | flags
     options, decoding = build(EvalOptions, settings), build(DecodingConfig, settings)
     task = task_for(build(TaskOptions, settings), options.reward_funcs or ())
-    plan = EvalPlan(options, decoding, task, recalled)
-    if options.prefill is None and plan.prefill:
-        first = plan.splits[-1].prompt_ids[0][: -len(plan.tokenizer.encode(plan.prefill, add_special_tokens=False))]
-        if not Transcriber(plan.tokenizer).prefill_after(first, plan.prefill):
-            return EvalPlan(replace(options, prefill=""), decoding, task, recalled)
-    return plan
+    return EvalPlan(options, decoding, task, recalled)
 
 
 def main(argv: list[str]) -> None:

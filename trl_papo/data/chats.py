@@ -10,6 +10,7 @@ from trl_papo.data.tool_calls import as_json, nested, read_calls, sharegpt_calls
 Messages = list[dict[str, Any]]  # each has a `role` and a `content` of text, and may have more, such as `tool_calls`
 
 CHAT_COLUMNS = ("messages", "conversations", "conversation")
+TEMPLATE_COLUMNS = ("tools", "chat_template_kwargs")  # beside a chat, these go to its template
 
 _SPEAKERS = {"human": "user", "user": "user", "system": "system"}
 _SPEAKERS |= dict.fromkeys(("observation", "tool", "function_response"), "tool")

@@ -35,7 +35,7 @@ def read_calls(value: object, padded: bool) -> list[Row]:
         if not isinstance(call.get("name"), str):
             raise ValueError(_CALLS)
         arguments = call.get("arguments") or {}
-        return call | {"arguments": structured(_without_nulls(arguments) if padded else arguments)}
+        return call | {"arguments": structured(without_nulls(arguments) if padded else arguments)}
 
     value = structured(value)
     return [read(call) for call in (value if isinstance(value, list) else [value])]
@@ -71,7 +71,8 @@ def as_json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False, default=str)
 
 
-def _without_nulls(value: Any) -> Any:
+def without_nulls(value: Any, but: tuple[str, ...] = ()) -> Any:
+    """Drop, at any depth, the keys whose value is null, except those in `but`."""
     if isinstance(value, dict):
-        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
-    return list(map(_without_nulls, value)) if isinstance(value, list) else value
+        return {key: without_nulls(item, but) for key, item in value.items() if item is not None or key in but}
+    return [without_nulls(item, but) for item in value] if isinstance(value, list) else value

@@ -20,6 +20,7 @@ from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Row, Task
 from trl_papo.tasks.calling import check_columns
 from trl_papo.training.prompts import give_pictures
+from trl_papo.training.transcriber import Transcriber
 
 # These say what to do, and not how completions are made.
 _UNRECORDED = (
@@ -42,20 +43,24 @@ class EvalPlan:
         self.configs = {length: replace(decoding, max_completion_length=length) for length in options.lengths}
         self.tokenizer = self.checkpoint.tokenizer()
         self.special = self.checkpoint.special_tokens(self.tokenizer, decoding.mask_token_id)
-        self.prefill = task.prefill if options.prefill is None else options.prefill
         self.on_cpu, self.folder = options.on_cpu, results_folder(options, task.name)
         rewards = named_rewards(options.reward_funcs or (), options.reward_weights, task.options)
         self.scoring = Scoring(task, rewards, self.tokenizer, self.candidates[-1].step or 0)
-        self.settings = self._settings()
 
         task.check_ready()
         give_pictures(task, self.checkpoint.family)
         self.images = ImagePrompts(self.checkpoint.family, self.tokenizer, options, options.device)
         splits = Splits(task, recalled, self.tokenizer)
         rows = splits.test()
-        self.test, self.validation = self._examples("test", rows) if rows else None, None
-        if len(self.candidates) > 1 or not rows:
-            self.validation = self._examples("validation", splits.validation(options.validation_dataset_name, rows))
+        is_validated = len(self.candidates) > 1 or not rows
+        held_out = splits.validation(options.validation_dataset_name, rows) if is_validated else []
+        self.prefill = options.prefill or ""
+        if options.prefill is None and task.prefill:
+            (first,) = self._examples("test" if rows else "validation", (rows or held_out)[:1]).prompt_ids
+            self.prefill = Transcriber(self.tokenizer).prefill_after(first, task.prefill)
+        self.settings = self._settings()
+        self.test = self._examples("test", rows) if rows else None
+        self.validation = self._examples("validation", held_out) if is_validated else None
 
     @property
     def splits(self) -> list[Examples]:

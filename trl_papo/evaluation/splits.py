@@ -14,9 +14,10 @@ from trl_papo.errors import PapoError
 from trl_papo.evaluation.recall import Recalled
 from trl_papo.runs.results import Digest
 from trl_papo.tasks import Row, Task, TaskOptions, get_task
+from trl_papo.tasks.chat_columns import BareOptions
 from trl_papo.tasks.mixture import Mixture
 from trl_papo.tasks.sources import is_one_split
-from trl_papo.training.prompts import problem_digests
+from trl_papo.training.prompts import problem_digests, watch_pictures
 
 _ONE_CHECKPOINT = "or name one checkpoint's folder as the model"
 
@@ -52,6 +53,7 @@ class Splits:
     def _task(self, options: TaskOptions) -> Task:
         task = task_for(options, self.task.named if isinstance(self.task, Mixture) else ())
         task.keeps_images = self.task.keeps_images
+        watch_pictures(task)
         return task
 
     def test(self) -> list[Row]:
@@ -94,7 +96,8 @@ class Splits:
         way_out = "Name other rows with dataset_name, or a copy of the old ones with validation_dataset_name."
         if trained.dataset_name and self.recalled.memory.settings.get("training_prompts"):
             try:
-                unchanged = self._is_as_trained(trained)
+                if not (unchanged := self._is_as_trained(trained)):  # a stored run read only roles and texts
+                    unchanged = self._is_as_trained(trained := BareOptions.of(trained))
             except PapoError as error:
                 raise PapoError(f"The run's data cannot be read: {error} {way_out}") from error
             if not unchanged:

@@ -68,7 +68,7 @@ def solutions(puzzle: str, rng: random.Random | None = None) -> Iterator[str]:
 
 
 @cache
-def peers(cells: int) -> list[list[int]]:
+def neighbours(cells: int) -> list[list[int]]:
     """For each cell, the others in its row, column or box."""
     units = [set(three) for three in _units(cells)]
     return [[other for other in range(cells) if other != cell and units[other] & units[cell]] for cell in range(cells)]

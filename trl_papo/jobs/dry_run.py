@@ -8,9 +8,9 @@ from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
 from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.config import PAPOConfig, needs_old_log_probs, needs_reference, process_weight
+from trl_papo.data.chats import TEMPLATE_COLUMNS
 from trl_papo.jobs.estimates import WEIGHTS, disk_bytes, memory_bytes, sizes_of
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
-from trl_papo.models.chat_template import TEMPLATE_COLUMNS
 from trl_papo.models.checkpoints.hub import reading
 from trl_papo.option import Settings
 from trl_papo.preflight import RunPlan, plan_run
@@ -53,14 +53,14 @@ def _reward_lines(
 
 
 def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
-    batch, group, iterations = args.generation_batch_size, args.num_generations, args.num_iterations
-    micro_batches = args.steps_per_generation * iterations
+    batch, group, mu = args.generation_batch_size, args.num_generations, args.num_iterations
+    micro_batches = args.steps_per_generation * mu
     updates = micro_batches / args.gradient_accumulation_steps
     cycles = _updates(args, rows) / updates
     members = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
     sampling, algorithm = plan.sampling, build_algorithm(args)
     states = algorithm.count_states(sampling, plan.family)
-    scored = iterations * states * members if process_weight(args) else 0
+    scored = mu * states * members if process_weight(args) else 0
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
     steps += most_post_steps(sampling)
     known = math.gcd(micro_batches, args.gradient_accumulation_steps)  # come before a cycle's first update
@@ -77,7 +77,7 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
         "Batch arithmetic",
         f"  {args.world_size} processes × {args.per_device_train_batch_size} rows × {args.steps_per_generation} steps "
         f"per generation = {batch} rollouts a cycle = {batch // group} prompts × {group} generations",
-        f"  {iterations} iterations × {args.steps_per_generation} micro-batches / {args.gradient_accumulation_steps} "
+        f"  {mu} iterations × {args.steps_per_generation} micro-batches / {args.gradient_accumulation_steps} "
         f"accumulated = {updates:g} updates a cycle",
         f"  {math.ceil(cycles)} cycles see {math.ceil(cycles) * (batch // group)} prompts, of {rows} training rows",
         f"  canvas {sampling.max_completion_length}, block {sampling.block_length}; at most {scored} predictions "

@@ -23,6 +23,7 @@ from trl_papo.runs.checkpoints import last_complete_checkpoint, read_manifest
 from trl_papo.tasks import Task, TaskOptions
 from trl_papo.tasks.calling import check_columns
 from trl_papo.tasks.carrying import for_rewards
+from trl_papo.tasks.chat_columns import BareOptions
 from trl_papo.tasks.mixture import Mixture
 from trl_papo.tasks.own_prompts import keyed_prompt_rows, prompt_rows
 from trl_papo.tasks.registry import get_task
@@ -125,9 +126,14 @@ def plan_job(settings: Settings, task: Task | None = None, config_class: type[PA
     load = partial(_dataset, options, task, rewards, tokenizer)
     train_dataset, eval_dataset = load("train"), None
     differs = (digest := _resumed_prompts(args)) is not None and digest != _prompt_digest(train_dataset)
-    if differs and digest == _prompt_digest(earlier := load("train", by_problem=False)):
-        warnings.warn("This run trains on repeats of its validation rows, and resumes as it began.", stacklevel=1)
-        train_dataset, load = earlier, partial(load, by_problem=False)
+    bare = partial(_dataset, BareOptions.of(options), task, rewards, tokenizer)
+    repeats, texts = "trains on repeats of its validation rows", "reads only the roles and texts of its chats"
+    ways = [(partial(load, by_problem=False), repeats), (bare, texts), (partial(bare, by_problem=False), texts)]
+    for way, what in ways if differs else ():
+        if digest == _prompt_digest(earlier := way("train")):
+            warnings.warn(f"This run {what}, and resumes as it began.", stacklevel=1)
+            train_dataset, load = earlier, way
+            break
     if (args.eval_strategy != "no" or args.eval_on_start) and not len(eval_dataset := load("validation")):
         raise PapoError(NO_VALIDATION)
     if task is not None and (not settings.get("reward_funcs") or eval_dataset is not None):

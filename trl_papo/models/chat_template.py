@@ -9,11 +9,9 @@ from transformers import PreTrainedTokenizerBase
 
 from trl_papo.data.chats import Messages
 from trl_papo.data.record import Row, excerpt, structured
-from trl_papo.data.tool_calls import for_template, read_calls
+from trl_papo.data.tool_calls import for_template, read_calls, without_nulls
 from trl_papo.errors import PapoError
 from trl_papo.option import Settings
-
-TEMPLATE_COLUMNS = ("tools", "chat_template_kwargs")
 
 
 def template_arguments(row: Row, of_run: Settings | None, tokenizer: PreTrainedTokenizerBase) -> Settings:
@@ -21,7 +19,7 @@ def template_arguments(row: Row, of_run: Settings | None, tokenizer: PreTrainedT
     own = _cell(row.get("chat_template_kwargs")) or {}
     if not isinstance(own, dict):
         raise PapoError(f'chat_template_kwargs is {excerpt(own)}, and must be a mapping such as {{"name": false}}.')
-    arguments = (of_run or {}) | _without_nulls(own)
+    arguments = (of_run or {}) | without_nulls(own)
     if not (tools := _cell(row.get("tools"))):  # given an empty list, some templates announce tools
         return arguments
     listed = [structured(tool) for tool in (tools if isinstance(tools, list) else [tools])]
@@ -31,8 +29,8 @@ def template_arguments(row: Row, of_run: Settings | None, tokenizer: PreTrainedT
     if "tools" not in str(arguments.get("chat_template") or tokenizer.chat_template):
         warnings.warn("The rows have tools, and the model's chat template does not write any.", stacklevel=1)
     # A schema's default may be null. A null anywhere else shows that a table has filled the gaps.
-    is_padded = _without_nulls(listed, but=("default", "const")) != listed
-    return arguments | {"tools": _without_nulls(listed) if is_padded else listed}
+    is_padded = without_nulls(listed, but=("default", "const")) != listed
+    return arguments | {"tools": without_nulls(listed) if is_padded else listed}
 
 
 def rendered(chat: Messages, tokenizer: PreTrainedTokenizerBase, arguments: Settings) -> str:
@@ -68,12 +66,6 @@ def _with_spelled_arguments(value: Any, key: str = "") -> Any:
         if isinstance(value, dict)
         else value
     )
-
-
-def _without_nulls(value: Any, but: tuple[str, ...] = ()) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nulls(item, but) for key, item in value.items() if item is not None or key in but}
-    return [_without_nulls(item, but) for item in value] if isinstance(value, list) else value
 
 
 def _cell(value: object) -> object:

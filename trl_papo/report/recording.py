@@ -19,6 +19,7 @@ from trl_papo.runs.records import RunRecorder
 from trl_papo.runs.samples import MAX_GROUPS, MAX_ROLLOUTS, CycleSample, Draw, GroupSample, RolloutSample
 from trl_papo.sampling import Trajectory
 from trl_papo.training.cycle import Findings
+from trl_papo.training.transcriber import Transcriber
 
 
 def origin_of(model: Model, sources: Sequence[str], dataset: Dataset | IterableDataset, **settings: object) -> Origin:
@@ -109,7 +110,7 @@ class ShownCycle:
         ids = trajectory.completion_ids[row]
         drafts = [] if trajectory.drafts is None else trajectory.drafts[row].tolist()
         return RolloutSample(
-            completion=self.tokenizer.decode(ids, skip_special_tokens=True),
+            completion=Transcriber(self.tokenizer).text(ids),
             reward=float(self.rewards[row]),
             length=len(ids),
             tokens=trajectory.tokens[row, :length].tolist(),

@@ -4,12 +4,10 @@ from dataclasses import asdict
 
 from trl_papo.data import Record, find_column
 from trl_papo.data.cells import as_text, is_blank, read_cell
-from trl_papo.data.chats import Messages
+from trl_papo.data.chats import TEMPLATE_COLUMNS, Messages
 from trl_papo.data.record import Row
 from trl_papo.data.tool_calls import nested
 from trl_papo.tasks.options import TaskOptions
-
-TEMPLATE_COLUMNS = ("tools", "chat_template_kwargs")
 
 
 class BareOptions(TaskOptions):

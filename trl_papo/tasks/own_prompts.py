@@ -7,7 +7,7 @@ from functools import partial
 
 from trl_papo.data import Record, find_column
 from trl_papo.data.cells import as_text, column_name, has_column, read_cell
-from trl_papo.data.chats import CHAT_COLUMNS, Messages, as_chat, whole_chat
+from trl_papo.data.chats import CHAT_COLUMNS, TEMPLATE_COLUMNS, Messages, as_chat, whole_chat
 from trl_papo.data.faults import read_all
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split, hold_out, row_key
@@ -15,7 +15,7 @@ from trl_papo.data.tool_calls import as_json
 from trl_papo.errors import PapoError
 from trl_papo.grading.replies import marked_answer
 from trl_papo.tasks.base import Grade, Reward, Task, images_of
-from trl_papo.tasks.chat_columns import TEMPLATE_COLUMNS, BareOptions, has_other_system, template_columns, with_system
+from trl_papo.tasks.chat_columns import BareOptions, has_other_system, template_columns, with_system
 from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.prompts import as_messages, fill_template, shaped
 from trl_papo.tasks.sources import load_records, tolerance
@@ -159,7 +159,8 @@ class OwnPrompts(Task):
             trained.validation_size,
             lambda index: row_key({"prompt": prompts[index]} | images_of(records[index])),
         )
-        return rows_with_prompts([records[index] for index in held], self.options, "test")
+        wording = BareOptions.of(self.options) if isinstance(trained, BareOptions) else self.options
+        return rows_with_prompts([records[index] for index in held], wording, "test")
 
     def read_row(self, record: Record) -> Row:
         """Saved completions need no prompt."""

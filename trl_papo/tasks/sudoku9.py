@@ -7,7 +7,7 @@ from trl_papo.data import Record
 from trl_papo.data.record import Row
 from trl_papo.data.splits import Split, hold_out
 from trl_papo.errors import PapoError
-from trl_papo.grading.grids import peers, solutions
+from trl_papo.grading.grids import neighbours, solutions
 from trl_papo.tasks.sources import HubSource
 from trl_papo.tasks.sudoku_task import SudokuTask, sudoku_template
 
@@ -23,7 +23,7 @@ def _dig(solution: str, blanks: int, rng: random.Random) -> str | None:
     """Blank random cells while the solution stays the only one. None if it cannot reach `blanks`."""
     grid = list(solution)
     for cell in rng.sample(range(CELLS), CELLS):
-        rivals = set("123456789") - {grid[peer] for peer in peers(CELLS)[cell]} - {solution[cell]}
+        rivals = set("123456789") - {grid[other] for other in neighbours(CELLS)[cell]} - {solution[cell]}
         if any(next(solutions("".join([*grid[:cell], rival, *grid[cell + 1 :]])), None) for rival in rivals):
             continue
         grid[cell] = "0"

@@ -7,13 +7,13 @@ from functools import partial
 from datasets import Dataset, Image, IterableDataset, List
 from transformers import PreTrainedTokenizerBase
 
+from trl_papo.data.chats import TEMPLATE_COLUMNS
 from trl_papo.data.digests import training_digests
 from trl_papo.data.images import IMAGE_COLUMNS, warn_of_unseen_pictures, with_text_prompt
 from trl_papo.data.record import Record, Row
 from trl_papo.data.splits import Split
 from trl_papo.errors import PapoError
 from trl_papo.models import Family
-from trl_papo.models.chat_template import TEMPLATE_COLUMNS
 from trl_papo.models.prompts import for_tokenizer
 from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.models.vision.marks import has_mark
