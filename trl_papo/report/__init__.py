@@ -1,5 +1,5 @@
 """What training records about a run, and the page that shows it."""
 
-from trl_papo.report.page import write_report
+from trl_papo.report.writing import write_report
 
 __all__ = ["write_report"]

@@ -2,16 +2,13 @@
 
 import base64
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from importlib import resources
-from pathlib import Path
 from string import Template
 
 from trl_papo import __version__
-from trl_papo.disk import write_atomically
-from trl_papo.errors import PapoError
 from trl_papo.report import curves
-from trl_papo.report.runs import Run, StoredSample, read_runs
+from trl_papo.report.runs import Run, StoredSample
 from trl_papo.report.settings import settings_rows
 from trl_papo.report.verdict import verdict
 from trl_papo.runs import storage
@@ -21,20 +18,8 @@ MAX_PAGE_BYTES = 14_500_000  # trajectories are left out to stay below this
 _SCRIPTS = ("elements.js", "plots.js", "tables.js", "verdict.js", "viewer.js", "main.js")
 
 
-def write_report(runs: Sequence[Path], output: Path) -> None:
-    """Write one self-contained page about the runs, each a training run's `output_dir`, to `output`."""
-    output = Path(output)
-    if output.suffix.lower() not in (".html", ".htm"):
-        raise PapoError(f"output={output} does not end in .html; name the page's file, such as report.html.")
-    page = _page(read_runs(runs))
-    try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(output, page.encode())
-    except OSError as error:
-        raise PapoError(f"Cannot write output={output}: {error.strerror}; choose another place.") from error
-
-
-def _page(runs: list[Run]) -> str:
+def page(runs: list[Run]) -> str:
+    """Give the whole page about these runs."""
     from plotly.offline import get_plotlyjs  # here, because training imports this package and draws nothing
 
     scripts = [get_plotlyjs(), "\n".join(_asset(name) for name in _SCRIPTS)]
