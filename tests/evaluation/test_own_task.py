@@ -231,3 +231,15 @@ def test_the_manuals_examples_reward_a_right_reply_to_a_chat(capsys, page, setti
     file = write_rows(Path("saved.jsonl"), [row | {"completion": text} for text in ("Lima.", "Quito")])
     assert run("score", json=[file], **{setting: f"mine.py:{name}"}) == 0
     assert json.loads(capsys.readouterr().out)["rewards"] == [1, 0]
+
+
+def test_one_model_is_scored_on_both_splits_if_it_has_both(train):
+    Path("test.csv").write_text("code\n20\n21\n")
+    asked = {"dataset_name": "test.csv", "with_start": True, "with_validation": True}
+    assert run("eval", model_name_or_path=(folder := train(**OWN, **REWARDS)), **asked) == 0
+    found = [(each["split"], each["model"], each["n"]) for each in results(folder / "eval/rewards")]
+    assert found == [
+        (split, model, n) for split, n in (("validation", 4), ("test", 2)) for model in ("start", "checkpoint-1")
+    ]
+    assert run("eval", model_name_or_path=folder, **asked, validation_dataset_name="test.csv", output_dir="out") == 0
+    assert [each["split"] for each in results(Path("out"))] == ["test", "test"]

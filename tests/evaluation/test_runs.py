@@ -56,7 +56,7 @@ def test_a_training_file_with_a_validation_size_gives_the_rows_that_training_hel
     file = str(write_questions(tmp_path / "train.jsonl", range(30)))
     trained = get_task(TaskOptions("gsm8k", file, validation_size=4))
     evaluated = get_task(TaskOptions("gsm8k", "test.jsonl", validation_size=4))
-    assert Splits(evaluated, Recalled({}, RunMemory()), None).validation(file, []) == trained.rows("validation")
+    assert Splits(evaluated, Recalled({}, RunMemory()), None).validation(file, [], True) == trained.rows("validation")
 
 
 def test_one_checkpoints_results_go_to_its_run(on_run, tmp_path):

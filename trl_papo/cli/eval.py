@@ -75,7 +75,7 @@ def _table(results: list[Result], plan: EvalPlan) -> str:
     lines += ["", "Brackets hold 95% intervals. Tokens and forward passes are means over the rows."]
     if plan.test is None:
         lines.append("These are rows that training held out. There is no test set; name one with --dataset_name.")
-    elif plan.validation is not None:
+    elif len(plan.candidates) > 1:
         lines.append("Each length's test row is for the checkpoint that scored best on validation.")
     return "\n".join(lines)
 

@@ -93,6 +93,7 @@ class EvalOptions(DeviceOptions):
     checkpoints: list[str] | None = option(None, "Score only these checkpoints of a run: updates, or `last`.")
     best_checkpoints: int | None = option(None, "Score only this many checkpoints, the best by the training log.")
     with_start: bool = option(False, "Also score the model that the run started from.")
+    with_validation: bool = option(False, "Also score the validation rows where no checkpoint is chosen on them.")
     dry_run: bool = option(False, "Check everything but the weights, and say how much work there is.")
 
     def __post_init__(self) -> None:

@@ -31,6 +31,7 @@ _UNRECORDED = (
     "checkpoints",
     "best_checkpoints",
     "with_start",
+    "with_validation",
 )
 
 
@@ -52,20 +53,26 @@ class EvalPlan:
         self.images = ImagePrompts(self.checkpoint.family, self.tokenizer, options, options.device)
         splits = Splits(task, recalled, self.tokenizer)
         rows = splits.test()
-        is_validated = len(self.candidates) > 1 or not rows
-        held_out = splits.validation(options.validation_dataset_name, rows) if is_validated else []
+        is_needed, held_out = len(self.candidates) > 1 or not rows, []
+        if is_needed or options.with_validation:
+            held_out = splits.validation(options.validation_dataset_name, rows, is_needed)
         self.prefill = options.prefill or ""
         if options.prefill is None and task.prefill:
             (first,) = self._examples("test" if rows else "validation", (rows or held_out)[:1]).prompt_ids
             self.prefill = Transcriber(self.tokenizer).prefill_after(first, task.prefill)
         self.settings = self._settings()
         self.test = self._examples("test", rows) if rows else None
-        self.validation = self._examples("validation", held_out) if is_validated else None
+        self.validation = self._examples("validation", held_out) if held_out else None
 
     @property
     def splits(self) -> list[Examples]:
         """In the order of their use. The last gives the final score."""
         return [each for each in (self.validation, self.test) if each]
+
+    @property
+    def start_splits(self) -> list[Examples]:
+        """The splits on which the run's starting model is scored."""
+        return self.splits if self.options.with_validation else self.splits[-1:]
 
     def _settings(self) -> Settings:
         settings = asdict(self.options) | asdict(self.task.options) | asdict(self.decoding)
@@ -109,7 +116,7 @@ class EvalPlan:
         size, completions, passes = self.options.per_device_eval_batch_size * processes, 0, 0
         for examples in self.splits:
             models = len(self.candidates) if examples is self.validation else 1
-            models += len(self.start) * (examples is self.splits[-1])
+            models += len(self.start) * (examples in self.start_splits)
             lines.append(f"{examples.split}: {len(examples.rows):,} rows for {models} model{'s' * (models > 1)}")
             for length, schedule in self.settings["lengths"].items():
                 completions += models * len(examples.rows)

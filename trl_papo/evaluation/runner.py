@@ -87,7 +87,9 @@ class Evaluation:
         if plan.test is not None:
             for each in reversed(candidates):  # the last is still in memory
                 results += [self._score(each, plan.test, n) for n in plan.configs if chosen[n] == each.name]
-        return results + [self._score(each, plan.splits[-1], n) for each in plan.start for n in plan.configs]
+        for split in plan.start_splits:
+            results += [self._score(each, split, n) for each in plan.start for n in plan.configs]
+        return results
 
     def _keep_stored_dtype(self) -> None:
         """Where a config names no dtype, stored results may have been made in float32. They go on as they began."""

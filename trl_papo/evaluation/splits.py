@@ -42,6 +42,14 @@ def task_for(options: TaskOptions, rewards: Iterable[object] = ()) -> Task:
     return get_task(options) if options.task else Mixture(options, rewards)
 
 
+def _optional_validation(task: Task) -> list[Row]:
+    try:
+        return task.rows("validation")
+    except PapoError as error:
+        warnings.warn(f"There are no validation rows, so only the test rows are scored: {error}", stacklevel=1)
+        return []
+
+
 @dataclass(frozen=True)
 class Splits:
     """Finds an evaluation's rows. None that the run is known to have trained on passes for held out."""
@@ -121,24 +129,26 @@ class Splits:
             options = replace(options, dataset_train_split=None, dataset_test_split=None)
         return self._task(options).rows("test" if whole else "validation")
 
-    def validation(self, name: str | None, test: list[Row]) -> list[Row]:
-        """The rows on which a checkpoint is chosen. None of them is a test row."""
+    def validation(self, name: str | None, test: list[Row], is_needed: bool) -> list[Row]:
+        """Find the rows on which a checkpoint is chosen. None is a test row, and if not needed there may be none."""
         task = self.task
         if name is not None:
             rows = self._named_validation(name)
         elif (trained := self.recalled.trained_on) is not None:
             rows = self._held_out(trained)
         elif is_one_split(task.options) and not hasattr(task, "validation_task"):
+            if not is_needed:
+                return []
             raise PapoError(
                 f"dataset_name={task.options.dataset_name!r} is the test set as a whole, so it cannot also choose "
                 f"among the run's checkpoints. Set validation_dataset_name, {_ONE_CHECKPOINT}."
             )
         else:
-            rows = task.rows("validation")
+            rows = task.rows("validation") if is_needed else _optional_validation(task)
         if not rows and not test:
             raise PapoError("The run held out no rows, and has no test set. Name the rows to score with dataset_name.")
         tested = set(map(repr, test))
-        if not (kept := [row for row in rows if repr(row) not in tested]):
+        if not (kept := [row for row in rows if repr(row) not in tested]) and is_needed:
             cause = "Every validation row is also a test row" if rows else "There are no validation rows"
             raise PapoError(
                 f"{cause}, so no checkpoint can be chosen. Set validation_dataset_name or validation_size, "
