@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from trl_papo.errors import PapoError
+from trl_papo.report.evaluations import Evaluation, read_evaluations
 from trl_papo.runs import storage
 from trl_papo.runs.folder import RESULTS_FILE, STATE_FILE, RunFolder
 from trl_papo.runs.storage import JsonObject
@@ -46,36 +47,25 @@ class StoredSample:
 
 
 @dataclass
-class Score:
-    mean: float
-    low: float
-    high: float
-
-
-@dataclass
-class Evaluation:
-    folder: str
-    task: str
-    model: str
-    step: int | None
-    split: str
-    length: int
-    n: int
-    paper: Score | None  # both are None where rewards alone were scored
-    verified: Score | None
-    rewards: dict[str, Score]  # by name
-    reward: Score | None  # their total
-    mean_length: float | None
-    forward_passes: float | None
-
-
-@dataclass
 class Run:
     name: str
     settings: JsonObject = field(default_factory=dict)  # library versions included
     log: list[LogLine] = field(default_factory=list)
     samples: list[StoredSample] = field(default_factory=list)
     evaluations: list[Evaluation] = field(default_factory=list)
+    folder: Path = Path()
+    first_step: int = 0  # above 0, the run was resumed from a checkpoint that came without records
+    saved_step: int | None = None  # of the last weights in the folder
+    written: float = 0  # when training last wrote to its log
+
+    @property
+    def updates(self) -> int:
+        return max([self.saved_step or 0, *(line.step for line in self.log)])
+
+    @property
+    def last_step(self) -> int:
+        """The update of the last weights that can be evaluated, or the last update if the folder has no weights."""
+        return self.updates if self.saved_step is None else self.saved_step
 
 
 def read_runs(paths: Sequence[Path]) -> list[Run]:
@@ -99,21 +89,27 @@ def _short_name(folder: Path, folders: list[Path]) -> str:
 def _read_run(folder: Path, name: str) -> Run:
     if not folder.is_dir():
         raise PapoError(f"{folder} is not a folder; give a training run's output_dir.")
-    run, source = Run(name), RunFolder.open(folder)
+    run, source = Run(name, folder=folder), RunFolder.open(folder)
     records = source.records
     run_file, log_file = records / storage.RUN_FILE, records / storage.LOG_FILE
     if run_file.exists() and log_file.exists():
         with _expected_fields(run_file):
             stored = storage.parse_versioned(run_file.read_bytes(), run_file)
             run.settings = {**stored["settings"], "version": stored["versions"]}
-            if stored["first_step"] > 0:  # resumed from a checkpoint that came without records
-                run.log = [line for line in _trainer_log(source) if line.step <= stored["first_step"]]
+            run.first_step = stored["first_step"]
+            if run.first_step > 0:
+                run.log = [line for line in _trainer_log(source) if line.step <= run.first_step]
         run.log += [_log_line(line["step"], line.get("time"), line["metrics"]) for line in storage.read_log(log_file)]
         run.samples = list(_samples(records))
     else:
         run.log = _trainer_log(source)
+    final = source.trained_steps if source.has_model else None
+    run.saved_step = max([*source.checkpoints, *([] if final is None else [final])], default=None)
+    logs = (log_file, folder / STATE_FILE, *reversed(source.checkpoints.values()))
+    run.written = next((path.stat().st_mtime for path in logs if path.exists()), 0)
     for results in source.evaluations:
-        run.evaluations += _evaluations(results / RESULTS_FILE)
+        with _expected_fields(results / RESULTS_FILE):
+            run.evaluations += read_evaluations(results, source, run.settings)
     if not (run.settings or run.log or run.evaluations):
         raise PapoError(
             f"{folder} has no records/, no log in a trainer_state.json and no eval/results.json; "
@@ -148,40 +144,6 @@ def _samples(records: Path) -> Iterator[StoredSample]:
         path = storage.sample_path(records, step)
         with suppress(FileNotFoundError):  # a running trainer has just thinned it out
             yield StoredSample(step, path, path.read_bytes())
-
-
-def _evaluations(path: Path) -> list[Evaluation]:
-    stored = storage.parse_versioned(path.read_bytes(), path)
-    with _expected_fields(path):
-        return [
-            Evaluation(
-                folder=path.parent.name,
-                task=str(stored["task"]),
-                model=str(result["model"]),
-                step=None if result["step"] is None else int(result["step"]),
-                split=str(result["split"]),
-                length=int(result["length"]),
-                n=int(result["n"]),
-                paper=_score(result["paper"]) if _is_graded(result) else None,
-                verified=_score(result["verified"]) if _is_graded(result) else None,
-                rewards={name: _score(each, "mean") for name, each in result.get("rewards", {}).items() if each["n"]},
-                reward=_score(result["reward"], "mean") if "reward" in result else None,
-                mean_length=storage.finite(result["mean_length"]),
-                forward_passes=storage.finite(result["forward_passes"]),
-            )
-            for result in stored["results"]
-        ]
-
-
-def _is_graded(result: JsonObject) -> bool:
-    return "verified" in result or "reward" not in result
-
-
-def _score(stored: dict[str, float], mean: str = "accuracy") -> Score:
-    values = [stored[key] for key in (mean, "low", "high")]
-    if any(storage.finite(value) is None for value in values):
-        raise ValueError(f"the score {stored} is not three numbers")
-    return Score(*values)
 
 
 @contextmanager

@@ -5,7 +5,8 @@ from pathlib import PurePath
 from statistics import fmean
 
 from trl_papo.report.curves import lines_with
-from trl_papo.report.runs import Evaluation, LogLine, Run
+from trl_papo.report.evaluations import Evaluation
+from trl_papo.report.runs import LogLine, Run
 from trl_papo.runs.results import START
 
 # In the order of their worth as evidence.
@@ -75,7 +76,10 @@ def _evaluated(results: list[Evaluation]) -> Change | None:
         if before and after:
             rows = f"{start.n:,} {'test' if start.split == 'test' else 'held-out'} rows"
             measure = f"{'Accuracy' if start.verified else 'Reward'} on {rows}, at length {start.length}"
-            points = Point("at the start", **vars(before)), Point(f"update {trained.step}", **vars(after))
+            points = (
+                Point("at the start", before.mean, before.low, before.high),
+                Point(f"update {trained.step}", after.mean, after.low, after.high),
+            )
             return Change(measure, start.verified is not None, *points)
     return None
 
