@@ -50,6 +50,7 @@ from trl_papo.training.lasting import LastingAlgorithm
 from trl_papo.training.predictions import PredictionScorer, Score
 from trl_papo.training.rewards import Outcomes, RewardFunc, RewardScorer, Texts, check_references, reward_sources
 from trl_papo.training.seeds import seeded_generator
+from trl_papo.training.similarity import ReplySimilarity
 from trl_papo.training.timer import Timer
 from trl_papo.training.watch import ZeroAdvantageWatch
 
@@ -133,7 +134,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         self._epoch, self._is_untrained = Epoch(), True
         self._evaluated: list[Tensor] = []  # each batch's (all rows, rewards), in the evaluation in hand
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
-        self._cache_watch = CacheWatch()
+        self._cache_watch, self._similarity = CacheWatch(), ReplySimilarity(self.num_generations, self._processes)
         self.add_callback(self._lasting)
         self.add_callback(self._timer)
         self.add_callback(self._recording)
@@ -190,7 +191,8 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
                 self._is_untrained = False
                 frozen.check_start(cycle, processes)
 
-        for name, value in findings.metrics().items():
+        alike = self._similarity.metrics(prompt_ids, trajectory.completion_ids) if training else {}
+        for name, value in (findings.metrics() | alike).items():
             self._metrics[mode][name].append(value)
         if training:
             self._watch.see(findings.any_advantage, processes.is_main)
@@ -279,10 +281,11 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         progress = CycleFiles(folder, self.args, self._processes).save(self._cycle, self._epoch, self._step, write)
         if self._lasting.save(folder, write):
             progress["format_version"] = 2  # a reader of version 1 would drop the algorithm's state
-        return progress | self._frozen().save(folder, write)
+        return progress | self._frozen().save(folder, write) | self._similarity.save()
 
     def _load_progress(self, folder: Path | None, manifest: JsonObject) -> None:
         self._step, self._cycle = 0, None
+        self._similarity.load(manifest)
         if folder is None:
             return
         self._is_untrained = False

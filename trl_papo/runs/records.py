@@ -24,6 +24,7 @@ from trl_papo.terminal import printable
 logger = logging.getLogger(__name__)
 
 MAX_SAMPLES = 8
+ACROSS_PROMPTS, WITHIN_PROMPTS = "similarity/across_prompts", "similarity/within_prompts"  # keys of the log
 _LIBRARIES = ("trl", "transformers", "torch", "peft", "accelerate", "datasets", "deepspeed", "math-verify")
 
 

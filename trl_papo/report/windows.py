@@ -1,0 +1,85 @@
+"""Cuts a logged figure into windows that are long enough to judge, and gives each its mean and its noise."""
+
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import dist, fsum, sqrt
+from typing import Self
+
+from trl_papo.report.runs import LogLine
+from trl_papo.runs.storage import finite
+
+PROMPTS, LINES = 64, 3  # the least that a window holds
+GROWTH = 20  # a window is at least the last 20th of the run so far, so that a long run gets few more looks
+OVERLAP = 4  # so many windows end within the length of one
+
+
+@dataclass(frozen=True)
+class Window:
+    """A stretch of updates, `after` one and through `step`."""
+
+    after: int
+    step: int
+    mean: float
+    median: float
+    prompts: float  # on which the mean rests
+    spread: float  # the standard deviation of single rollouts, where that is logged
+    noise: float  # the standard deviation of the mean, were it of one prompt
+
+    def errors_from(self, other: Self) -> float:
+        """Return by how many standard errors this mean is above the other's, taking the greater noise for both."""
+        noise = max(self.noise, other.noise, 1e-6 * abs(self.mean), 1e-30)  # rounding is no change
+        return (self.mean - other.mean) / (noise * sqrt(1 / self.prompts + 1 / other.prompts))
+
+
+def prompts_an_update(log: Sequence[LogLine], settings: Mapping[str, object]) -> float:
+    """Return how many new prompts an update brings. Without settings, each logged reward counts as one prompt's."""
+    names = "generation_batch_size gradient_accumulation_steps num_generations steps_per_generation num_iterations"
+    rollouts, accumulated, group, steps, iterations = values = [
+        finite(settings.get(name)) or 0 for name in names.split()
+    ]
+    if min(values) > 0:
+        return rollouts / group * accumulated / (steps * iterations)
+    rewarded = [line.step for line in log if "reward" in line.metrics]
+    return max(1, len(rewarded)) / max([1, *rewarded])
+
+
+class Series:
+    """One logged figure. No window depends on a later line, so a growing log only gains windows."""
+
+    def __init__(self, log: Sequence[LogLine], key: str, pace: float) -> None:
+        lines = [line for line in log if key in line.metrics and line.step > 0]
+        self._steps, self._pace = [0, *(line.step for line in lines)], pace
+        self._values = [line.metrics[key] for line in lines]
+        self._spreads = [line.metrics.get(f"{key}_std", 0.0) for line in lines]
+
+    def opening(self) -> Window | None:
+        """Return the run's start. It is shorter than other windows, since a fault can take hold at once."""
+        end = bisect_right(self._steps, PROMPTS / OVERLAP / self._pace) - 1
+        return self._between(0, max(1, end)) if self._values else None
+
+    def until(self, step: int) -> Window | None:
+        """Return the window that ends with the last line up to `step`, if the log is long enough for one."""
+        end = bisect_right(self._steps, step) - 1
+        last = self._steps[end]
+        start = min(end - LINES, bisect_right(self._steps, last - max(PROMPTS / self._pace, last / GROWTH)) - 1)
+        return self._between(start, end) if start >= 0 else None
+
+    def windows(self) -> list[Window]:
+        """Return overlapping windows along the whole log."""
+        found, due = [], PROMPTS / self._pace
+        for step in self._steps:
+            if step >= due and (window := self.until(step)):
+                found.append(window)
+                due = step + (step - window.after) / OVERLAP
+        return found
+
+    def _between(self, start: int, end: int) -> Window:
+        values, count = self._values[start:end], end - start
+        mean = fsum(value / count for value in values)
+        spread = dist(self._spreads[start:end], [0.0] * count) / sqrt(count)
+        prompts = max(1, self._steps[end] - self._steps[start]) * self._pace
+        # A group's rollouts are alike, so they count as one. Differences between cycles show only from line to line.
+        between = dist(values, [mean] * count) / sqrt(max(1, count - 1)) * sqrt(prompts / count)
+        median = sorted(values)[(count - 1) // 2]
+        return Window(self._steps[start], self._steps[end], mean, median, prompts, spread, max(spread, between))
