@@ -69,3 +69,18 @@ def write_results(folder, task="gsm8k", model="base", **changes):
         "forward_passes": 128,
     }
     write_json(folder / "results.json", {"format_version": 1, "task": task, "results": [result | changes]})
+
+
+def result(step, accuracy, split="test", blind=0.05, **changes):
+    """A result as `eval` writes it today, of the start or of a checkpoint."""
+    score = {"accuracy": accuracy, "low": accuracy - 0.04, "high": accuracy + 0.04, "prompt_blind": blind}
+    return {
+        **{"model": f"checkpoint-{step}" if step else "start", "step": step, "split": split, "length": 256, "n": 100},
+        **{"paper": score, "verified": score, "mean_length": 80.5, "forward_passes": 128},
+        **{"rows": f"{split} rows", "scored_by": "grader", **changes},
+    }
+
+
+def write_evaluation(folder, *results, task="gsm8k", **settings):
+    stored = {"task": task, "settings": {"task": task, **settings}, "versions": {"graders": "3"}, "results": results}
+    write_json(folder / "results.json", {"format_version": 1, **stored})

@@ -1,13 +1,12 @@
 """Drives the page in headless Chromium. Every test also checks for console errors and network requests."""
 
 import dataclasses
-import json
 import shutil
 
 import pytest
 from PIL import Image
 
-from tests.report.runs import record, rollout, sample, write_results, write_state
+from tests.report.runs import record, result, rollout, sample, write_evaluation, write_results, write_state
 from trl_papo.data.pictures import thumbnail
 from trl_papo.report import write_report
 from trl_papo.runs.records import RunRecorder
@@ -51,7 +50,7 @@ def show(browser, tmp_path):
     yield show
     page.close()
     assert errors == []
-    assert set(requests) == {output.as_uri()}
+    assert {url.partition("#")[0] for url in requests} == {output.as_uri()}
 
 
 def texts(page, selector):
@@ -146,9 +145,9 @@ def test_a_bare_trainer_log_shows_what_it_has(show, tmp_path):
     assert texts(page, "section:visible :is(h2, h3)") == [
         "Result",
         "sft",
-        "Loss on training examples; lower is better",
         "Training",
         "Loss",
+        "Words on this page",
     ]
 
 
@@ -159,15 +158,73 @@ def test_a_run_that_has_only_started_says_so(show, tmp_path):
 
 def test_the_page_starts_with_the_score_before_and_after_and_a_bar_is_filled_to_its_score(show, tmp_path):
     folder = record(tmp_path / "run", {"model_name_or_path": "me/model", "task": "gsm8k", "algorithm": "papo"})
-    assert texts(show(folder), "#result .figure") == ["0", "→", "0.75"]  # no better evidence than the training reward
-    none = {"accuracy": 0.0, "low": 0.0, "high": 0.49}
-    write_results(folder / "eval", model="start", step=0, paper=none, verified=none)
-    stored = json.loads((file := folder / "eval" / "results.json").read_text())
-    trained = {"model": "final", "step": 4, "verified": {"accuracy": 0.5, "low": 0.4, "high": 0.6}}
-    file.write_text(json.dumps(stored | {"results": [*stored["results"], stored["results"][0] | trained]}))
     page = show(folder)
-    assert texts(page, "#result :is(dd, .figure)") == ["me/model", "gsm8k", "papo", "0.0%", "→", "50.0%"]
-    assert [bar.bounding_box()["width"] for bar in page.locator(".fill").all()] == [0, 0, 0, 75]
+    assert page.inner_text(".headline") == "There is no fair before and after." and texts(page, ".figure") == []
+    assert page.inner_text(".command").startswith(f"trl-papo eval --model_name_or_path {folder} --with_start")
+    write_evaluation(folder / "eval", result(0, 0.0), result(4, 0.5, blind=0.5))
+    page = show(folder)
+    assert texts(page, "#result :is(dd, .figure)") == ["0.0%", "→", "50.0%", "50.0%", "me/model", "gsm8k", "papo"]
+    assert "does not beat" in page.inner_text(".caution")
+    assert [bar.bounding_box()["width"] for bar in page.locator(".fill").all()] == [0, 0, 75, 75]
+
+
+def test_each_evaluation_names_what_sets_it_apart_and_paces_are_drawn(show, tmp_path):
+    run = record(tmp_path / "run")
+    paced = [result(4, 0.5, decoding={"diffusion_steps": steps}, forward_passes=steps) for steps in (8, 64)]
+    write_evaluation(run / "eval/gsm8k", *paced)
+    sampled = result(4, 0.5, num_generations=2, scored_by="other", prompt_blind_reply=MARKUP)
+    sampled["verified"] |= {"pass@1": 0.5, "pass@2": 0.75, "majority": 0.6}
+    write_evaluation(run / "eval/sampled", sampled, temperature=0.7, limit=100)
+    page = show(run)
+    assert texts(page, ".variant") == [
+        "diffusion_steps 8, scorer 1",
+        "diffusion_steps 64, scorer 1",
+        "num_generations 2, temperature 0.7, limit 100, in eval/sampled, scorer 2",
+    ]
+    assert texts(page, ".objection") == ["", "", "a trial on the first rows"]
+    assert texts(page, ".sampled span") == ["pass@2", "75.0%", "majority", "60.0%"]
+    assert texts(page, "#evaluation pre") == [MARKUP] and "≥ 5.0%" in page.inner_text("#evaluation tbody tr")
+    assert page.locator("#passes-panels .point").count() == 2
+
+
+def test_the_page_and_its_plots_follow_the_theme_and_a_hidden_run_stays_hidden(show, tmp_path):
+    page = show(record(tmp_path / "a"), record(tmp_path / "b"))
+    page.locator("#runs input").first.uncheck()
+    for scheme, card, second in [("dark", "27, 33, 40", "245, 149, 90"), ("light", "255, 255, 255", "217, 100, 30")]:
+        page.emulate_media(color_scheme=scheme)
+        for selector in (".verdict", ".panel .main-svg", "#rollout-plot .main-svg"):
+            playwright.expect(page.locator(selector).first).to_have_css("background-color", f"rgb({card})")
+        playwright.expect(page.locator(".panel").first.locator(".js-line")).to_have_css("stroke", f"rgb({second})")
+
+
+def test_a_narrow_screen_keeps_the_written_tokens_in_view_and_links_land_on_their_headings(show, tmp_path):
+    steps = [0] * 5 + [1] * 1190 + [2] * 5
+    long = {"length": 1200, "tokens": [2] * 1200, "commit_step": steps, "predictions": [[5] * 1200] * 3}
+    group = GroupSample("Who?", [dataclasses.replace(rollout(), **long, entropy=[[1.0] * 1200] * 3)])
+    recorder = RunRecorder(tmp_path / "run")
+    recorder.start({}, 0)
+    recorder.log(1, {"reward": 1, "loss": 1})
+    recorder.add_sample(dataclasses.replace(sample(0), groups=[group]))
+    page = show(tmp_path / "run", width=390)
+    for step in "20":
+        page.locator("#slider").fill(step)
+        canvas, token = (page.locator(each).first.bounding_box() for each in ("#canvas", "#canvas .committing"))
+        assert canvas["y"] <= token["y"] <= canvas["y"] + canvas["height"] - token["height"]
+    for link in page.locator("#contents a").all():
+        link.click()
+        assert 0 <= page.locator(f"{link.get_attribute('href')} h2").bounding_box()["y"] < 60
+    address = page.url.partition("#")[0]
+    page.evaluate("history.scrollRestoration = 'manual'; location.hash = 'more'")
+    page.reload()
+    page.wait_for_selector("body[data-ready]")
+    assert page.url == f"{address}#more" and 0 <= page.locator("#more h2").bounding_box()["y"] < 60
+
+
+def test_many_keys_of_a_users_own_share_one_card(show, tmp_path):
+    write_state(tmp_path, [{"step": 1, "reward": 1, **{f"{NAME}{number}": number for number in range(9)}}])
+    page = show(tmp_path)
+    page.select_option("#more select", f"{NAME}7")
+    assert page.eval_on_selector_all("#more .plot", "all => all.map(plot => plot.data[0].y)") == [[7]]
 
 
 def test_the_viewer_opens_on_the_latest_group_whose_rewards_differ(show, tmp_path):

@@ -1,4 +1,4 @@
-from trl_papo.report.curves import MAX_POINTS, Line, main_panels, more_panels, moving_average
+from trl_papo.report.curves import MAX_POINTS, Line, main_panels, more_panels, moving_average, own_panels
 from trl_papo.report.runs import LogLine, Run
 
 
@@ -35,3 +35,10 @@ def test_wall_time_is_shown_in_a_unit_that_suits_the_longest_run():
     runs = [Run("run", log=[LogLine(1, seconds, {"reward": 1})]) for seconds in (1800, 36_000)]
     panel = main_panels(runs)[1]
     assert panel.x_title == "Hours" and [curve.line.x for curve in panel.curves] == [[0.5], [10]]
+
+
+def test_a_users_own_keys_get_panels_and_the_libraries_counters_do_not():
+    minor = ["epoch", "num_tokens", "completions/max_length", "eval_entropy", "eval_runtime", "train_loss"]
+    runs = [run(key, [1]) for key in ("eval_baseline", "mine/baseline", "value_loss", "cache_gap", *minor)]
+    assert [panel.title for panel in own_panels(runs)] == ["mine/baseline", "eval_baseline"]
+    assert [panel.title for panel in more_panels(runs)] == ["Loss of the value model", "Cache gap, nats a token"]

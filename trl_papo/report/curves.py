@@ -21,14 +21,26 @@ _MAIN = {
 _MORE = {
     "eval_reward": "Evaluation reward",
     "reward_std": "Standard deviation of the reward",
+    "frac_reward_zero_std": "Share of groups whose rewards are all equal",
+    "completions/clipped_ratio": "Share of replies that fill the canvas",
     "entropy": "Entropy of the trained tokens",
     "drawn_step_entropy": "Entropy at the drawn steps",
     "loss": "Loss",
     "eval_loss": "Evaluation loss",
+    "value_loss": "Loss of the value model",
+    "cache_gap": "Cache gap, nats a token",
+    "grad_norm": "Gradient norm",
     "time/rollout": "Seconds in rollouts",
     "time/rewards": "Seconds in rewards",
     "time/update": "Seconds in updates",
 }
+_SHARES = ("eval_accuracy", "clip_ratio/region_mean", "frac_reward_zero_std", "completions/clipped_ratio")
+# What the libraries log besides: counters, totals, and other views of a value that has its panel.
+_MINOR = re.compile(
+    r"(eval_)?((completions|clip_ratio|rewards)/.*|num_(input_)?tokens.*|epoch|step(_time)?|learning_rate|total_flos)"
+    r"|(train|eval)_(loss|runtime|\w+_per_second|model_preparation_time)|eval_accuracy_.*"
+)
+MAX_OWN = 40  # keys that this package does not know
 
 
 @dataclass
@@ -43,6 +55,9 @@ class Curve:
     line: Line
     raw: Line | None = None  # set where `line` is smoothed
     intervals: list[tuple[float, float] | None] = field(default_factory=list)  # (low, high) at each point of `line`
+    labels: list[str] = field(default_factory=list)  # what made each point, where they differ
+    is_start: bool = False  # of the model that the run began with
+    by_threshold: bool = False  # its points are confidence thresholds
 
 
 @dataclass
@@ -51,6 +66,7 @@ class Panel:
     x_title: str
     curves: list[Curve]
     percent: bool = False
+    prompt_blind: float | None = None
 
 
 def main_panels(runs: list[Run]) -> list[Panel]:
@@ -63,6 +79,14 @@ def more_panels(runs: list[Run]) -> list[Panel]:
     keys = {key for run in runs for line in run.log for key in line.metrics}
     rewards = {key: f"Reward: {match[1]}" for key in sorted(keys) if (match := re.fullmatch("rewards/(.+)/mean", key))}
     return [_by_update(runs, key, title) for key, title in (rewards | _MORE).items() if key in keys]
+
+
+def own_panels(runs: list[Run]) -> list[Panel]:
+    """Give a panel for each key that a user's method or reward logged."""
+    keys = {key for run in runs for line in run.log for key in line.metrics}
+    known = _MAIN | _MORE
+    own = (key for key in keys if not (key in known or key.removeprefix("eval_") in known or _MINOR.fullmatch(key)))
+    return [_by_update(runs, key, key) for key in sorted(own, key=lambda key: (key.startswith("eval_"), key))[:MAX_OWN]]
 
 
 def lines_with(run: Run, key: str) -> list[LogLine]:
@@ -80,7 +104,7 @@ def _by_update(runs: list[Run], key: str, title: str) -> Panel:
                 curves.append(Curve(index, line, intervals=[_interval(entry) for entry in lines]))
             else:
                 curves.append(_curve(index, line))
-    return Panel(title, "Update", curves, percent=key in ("eval_accuracy", "clip_ratio/region_mean"))
+    return Panel(title, "Update", curves, percent=key in _SHARES)
 
 
 def _interval(line: LogLine) -> tuple[float, float] | None:

@@ -8,6 +8,9 @@ from string import Template
 
 from trl_papo import __version__
 from trl_papo.report import curves
+from trl_papo.report.evaluations import Evaluation
+from trl_papo.report.pairs import EARLIER, objection
+from trl_papo.report.passes import passes_panels
 from trl_papo.report.runs import Run, StoredSample
 from trl_papo.report.settings import settings_rows
 from trl_papo.report.verdict import verdict
@@ -42,11 +45,11 @@ def _data(runs: list[Run]) -> JsonObject:
         "runs": [
             {
                 "name": run.name,
-                "updates": max((line.step for line in run.log), default=0),
+                "updates": run.updates,
                 "seconds": max((line.time or 0 for line in run.log), default=0),
                 "verdict": verdict(run),
                 "opening_step": next((each.step for each in reversed(run.samples) if each.summary.has_contrast), None),
-                "evaluations": run.evaluations,
+                "evaluations": [_row(run, each) for each in run.evaluations],
                 "sample_steps": [sample.step for sample in run.samples],
                 "first_and_latest": [sample.summary for sample in run.samples[:1] + run.samples[1:][-1:]],
             }
@@ -54,8 +57,17 @@ def _data(runs: list[Run]) -> JsonObject:
         ],
         "main_panels": curves.main_panels(runs),
         "more_panels": curves.more_panels(runs),
+        "own_panels": curves.own_panels(runs),
+        "passes_panels": passes_panels(runs),
         "settings": settings_rows(runs),
     }
+
+
+def _row(run: Run, result: Evaluation) -> JsonObject:
+    """Earlier checkpoints are what validation is for, and results that lie in no run have nothing to fall short of."""
+    flaw = objection(run, result)
+    is_plain = (flaw == EARLIER and result.split != "test") or not (run.settings or run.log or result.is_stale)
+    return vars(result) | {"settings": None, "objection": None if is_plain else flaw}
 
 
 def _sample_tags(runs: list[Run], room: int) -> Iterator[str]:

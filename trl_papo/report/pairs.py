@@ -6,6 +6,8 @@ import re
 from trl_papo.report.evaluations import Evaluation
 from trl_papo.report.runs import Run
 
+EARLIER = "not of the last weights"
+
 
 def final_evaluations(run: Run) -> list[Evaluation]:
     """List the results that can be trusted as the run's outcome, the most canonical first.
@@ -37,13 +39,13 @@ def objection(run: Run, each: Evaluation) -> str | None:
     if each.is_trial:
         return "a trial on the first rows"
     if each.is_stale:
-        return "stale: other versions graded it"
+        return "stale, as other versions graded it"
     if _is_on_training_rows(run, each):
         return "on rows that the run trained on"
     if each.is_start:
-        return None if has_true_start(run) else "already trained: the run was resumed from it"
+        return None if has_true_start(run) else "of the checkpoint that the run was resumed from"
     if each.step != run.last_step:
-        return None if was_chosen(run, each) else "not the run's last weights"
+        return None if was_chosen(run, each) else EARLIER
     if run.settings.get("load_best_model_at_end") and each.split != "test" and not each.model.startswith("checkpoint-"):
         return "picked as the best on these same rows"
     return None

@@ -1,8 +1,7 @@
 "use strict";
 // Builds elements. Data reaches the page only as text nodes, never as markup.
 
-const COLOURS = ["#1f66ad", "#d9641e", "#1a9272", "#b8508f", "#6f5bc4", "#a88200", "#3aa0d1", "#59636e"];
-const colour = (run) => COLOURS[run % COLOURS.length];
+const colour = (run) => `var(--run-${run % 8})`;
 const byId = (id) => document.getElementById(id);
 
 // Spells out control codes and bidirectional overrides, which would be invisible or would reorder the text.

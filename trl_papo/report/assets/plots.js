@@ -7,17 +7,40 @@ function plotlyText(text) {
   return visible(text).replace(/[&<>%$]/g, (character) => `&#${character.charCodeAt(0)};`);
 }
 
+const drawn = new Map(); // each plot's traces, layout and config, with colours still as CSS variables
+const hiddenRuns = new Set();
+
+// Plotly cannot read a CSS variable, so it is given a copy with the present theme's colours.
+function themed(value, style) {
+  if (Array.isArray(value)) return value.map((each) => themed(each, style));
+  if (!value || typeof value !== "object") return value;
+  const own = (key, each) => (/color$/.test(key) && each.startsWith("var(") ? style.getPropertyValue(each.slice(4, -1)).trim() : themed(each, style));
+  return Object.fromEntries(Object.entries(value).map(([key, each]) => [key, own(key, each)]));
+}
+
+function draw(plot, figure) {
+  drawn.set(plot, figure);
+  const { traces, layout, config } = themed(figure, getComputedStyle(document.documentElement));
+  if (plot.closest(".panel")) traces.forEach((trace) => (trace.visible = !hiddenRuns.has(trace.legendgroup)));
+  return Plotly.react(plot, traces, { ...layout, uirevision: figure.title }, { ...PLOT_CONFIG, ...config });
+}
+
+const redraw = () => drawn.forEach((figure, plot) => draw(plot, figure));
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
+
 function plotLayout(xTitle, yAxis = {}) {
-  const axis = { gridcolor: "#edf0f3", zeroline: false, automargin: true, exponentformat: "e" };
+  const axis = { gridcolor: "var(--grid)", zeroline: false, automargin: true, exponentformat: "e" };
   return {
     height: 230,
     margin: { l: 44, r: 20, t: 12, b: 40 },
-    font: { family: "system-ui, sans-serif", size: 11, color: "#5a6673" },
+    font: { family: "system-ui, sans-serif", size: 11, color: "var(--muted)" },
+    paper_bgcolor: "var(--card)",
+    plot_bgcolor: "var(--card)",
     showlegend: false,
     hovermode: "x unified",
-    hoverlabel: { bgcolor: "#fff", bordercolor: "#dfe3e8", font: { color: "#1f2933" } },
+    hoverlabel: { bgcolor: "var(--card)", bordercolor: "var(--line)", font: { color: "var(--ink)" } },
     dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom", // a finger scrolls the page
-    xaxis: { ...axis, title: { text: xTitle, standoff: 6 }, showgrid: false, linecolor: "#c3cad2", ticks: "outside" },
+    xaxis: { ...axis, title: { text: xTitle, standoff: 6 }, showgrid: false, linecolor: "var(--edge)", tickcolor: "var(--edge)", ticks: "outside" },
     yaxis: { ...axis, hoverformat: ".4~g", ...yAxis },
   };
 }
@@ -62,6 +85,34 @@ function curvePanel(panel, runs) {
   };
 }
 
+// A score against forward passes, on an axis of doublings, above the prompt-blind score.
+function passesPanel(panel, runs) {
+  const { title, layout } = curvePanel(panel, runs);
+  const traces = panel.curves.map((curve) =>
+    runTrace(curve.run, "", {
+      ...curve.line,
+      ...errorBars(curve),
+      mode: "lines+markers",
+      text: curve.labels.map((label) => plotlyText(`${runs[curve.run].name}: ${label}`)),
+      hovertemplate: "%{y} in %{x:.4~g} passes<br>%{text}<extra></extra>",
+      line: { dash: curve.is_start ? "dot" : "solid" },
+      marker: { color: colour(curve.run), size: 8, symbol: (curve.by_threshold ? "diamond" : "circle") + (curve.is_start ? "-open" : "") },
+    }),
+  );
+  Object.assign(layout, { height: 280, hovermode: "closest" });
+  Object.assign(layout.xaxis, { type: "log", tickvals: Array.from({ length: 16 }, (_, power) => 2 ** power) });
+  const notes = ["Bars: 95% intervals."];
+  if (panel.curves.some((curve) => curve.is_start)) notes.push("Dotted: the start.");
+  if (panel.curves.some((curve) => curve.by_threshold)) notes.push("Circles: fixed steps. Diamonds: confidence thresholds.");
+  if (panel.prompt_blind !== null) {
+    const passes = traces.flatMap((trace) => trace.x);
+    const [x, y] = [[Math.min(...passes), Math.max(...passes)], [panel.prompt_blind, panel.prompt_blind]];
+    traces.push({ x, y, mode: "lines", hoverinfo: "skip", line: { color: "var(--muted)", width: 1, dash: "dash" } });
+    notes.push("Dashed grey: prompt-blind.");
+  }
+  return { title, note: notes.join(" "), traces, layout };
+}
+
 // Each run's first and latest sample, or null where no run has one.
 function entropyPanel(runs) {
   const traces = runs.flatMap((run, index) => {
@@ -95,12 +146,20 @@ async function drawPanels(container, panels) {
     container.append(element("div", "card panel", element("h3", "", title), ...caption, plot));
     return plot;
   });
-  await Promise.all(panels.map(({ traces, layout }, place) => Plotly.newPlot(plots[place], traces, layout, PLOT_CONFIG)));
+  await Promise.all(panels.map((panel, place) => draw(plots[place], panel)));
+}
+
+// One card for many panels, with a menu that picks among them.
+function drawChoice(container, panels) {
+  const [plot, menu] = [element("div", "plot"), element("select")];
+  menu.setAttribute("aria-label", "Logged key");
+  menu.append(...panels.map(({ title }) => new Option(visible(title))));
+  menu.addEventListener("change", () => draw(plot, panels[menu.selectedIndex]));
+  container.append(element("div", "card panel", element("h3", "", "Other logged keys"), menu, plot));
+  return draw(plot, panels[0]);
 }
 
 function showRun(run, shown) {
-  for (const plot of document.querySelectorAll(".panel .plot")) {
-    const traces = [...plot.data.keys()].filter((place) => plot.data[place].legendgroup === String(run));
-    if (traces.length) Plotly.restyle(plot, { visible: shown }, traces);
-  }
+  hiddenRuns[shown ? "delete" : "add"](String(run));
+  redraw();
 }

@@ -41,27 +41,51 @@ function rewardCell({ mean, low, high }) {
 }
 
 // A result's scores by heading.
-function scoreCells({ paper, verified, rewards, reward, index }) {
+function scoreCells({ paper, verified, rewards, reward, prompt_blind_reply: reply, index }) {
   const cells = verified ? [["Paper's grader", accuracyCell(paper, index)], ["Verified grader", accuracyCell(verified, index)]] : [];
   cells.push(...Object.entries(rewards).map(([name, score]) => [name, rewardCell(score)]));
   if (reward && Object.keys(rewards).length !== 1) cells.push(["Total reward", rewardCell(reward)]);
+  const [score, percent] = [verified ?? reward, Boolean(verified)];
+  const sampled = Object.entries(score.sampled).filter(([name]) => name !== "pass@1"); // which is the mean
+  if (sampled.some(([name]) => name !== "majority")) {
+    const lines = sampled.flatMap(([name, value]) => [element("span", "note", name), element("span", "", scoreText(value, percent))]);
+    cells.push(["Of several samples", element("div", "sampled", ...lines)]);
+  }
+  if (score.prompt_blind !== null) {
+    const shown = reply === null ? [] : [element("details", "note", element("summary", "", "reply"), element("pre", "", reply))];
+    cells.push(["Prompt-blind", element("div", "", element("span", "range", `≥ ${scoreText(score.prompt_blind, percent)}`), ...shown)]);
+  }
   return new Map(cells);
+}
+
+// Numbers the rows, or the scorers, of a table's results where those are not known to be the same.
+function numbering(results, key, noun) {
+  const kinds = [...new Set(results.map((result) => result[key]))];
+  return (result) => (kinds.length > 1 ? `${noun} ${kinds.indexOf(result[key]) + 1}` : "");
 }
 
 function evaluationTable(results) {
   const cells = results.map(scoreCells);
   const scores = [...new Set(cells.flatMap((own) => [...own.keys()]))];
+  const marks = [(result) => result.variant, numbering(results, "rows", "row set"), numbering(results, "scored_by", "scorer")];
   const rows = results.map((result, place) => [
-    element("div", "", runLabel(result.run, result.index), element("div", "note", result.model + (result.step ? `, update ${result.step}` : ""))),
+    element(
+      "div",
+      "",
+      runLabel(result.run, result.index),
+      element("div", "note", result.model + (result.step ? `, update ${result.step}` : "")),
+      element("div", "note variant", marks.map((mark) => mark(result)).filter(Boolean).join(", ")),
+      element("div", "note objection", result.objection ?? ""),
+    ),
     ...scores.map((name) => cells[place].get(name) ?? ""),
-    result.n,
+    result.problems,
     number(result.mean_length),
     number(result.forward_passes),
   ]);
-  return table(["Model", ...scores, "Examples", "Mean length", "Forward passes"], rows);
+  return table(["Model", ...scores, "Problems", "Mean length", "Forward passes"], rows);
 }
 
-// A heading and a table for each set of results that can be compared: the same task, split and length.
+// A heading and a table for each task, split and length.
 function evaluationTables(runs) {
   const results = runs.flatMap((run, index) => run.evaluations.map((result) => ({ ...result, run, index })));
   results.sort((a, b) => a.task.localeCompare(b.task) || a.split.localeCompare(b.split) || a.length - b.length);

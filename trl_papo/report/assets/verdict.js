@@ -9,17 +9,25 @@ function pointBlock({ when, mean, low, high }, percent) {
   return element("div", "", element("div", "note", when), element("div", "figure", scoreText(mean, percent)), ...range);
 }
 
+function figures({ before, after, prompt_blind: blind, percent }) {
+  const row = element("div", "change", pointBlock(before, percent), element("div", "figure arrow", "→"), pointBlock(after, percent));
+  if (blind !== null) {
+    const parts = [element("div", "note", "prompt-blind"), element("div", "figure", scoreText(blind, percent)), element("div", "note", "at least")];
+    row.append(element("div", "blind", ...parts));
+  }
+  return row;
+}
+
 function verdictCard(run, index) {
-  const { model, task, method, change } = run.verdict;
+  const { model, task, method, change, headline, cautions, remedy } = run.verdict;
   const facts = Object.entries({ Model: model, Task: task, Method: method }).filter(([, value]) => value);
   const list = element("dl", "", ...facts.flatMap(([name, value]) => [element("dt", "", name), element("dd", "", value)]));
-  const card = element("div", "card verdict", element("h3", "", runLabel(run, index)), list);
-  if (!change) {
-    card.append(element("p", "note", "There are not yet two scores to compare."));
-    return card;
-  }
-  const [before, after] = [change.before, change.after].map((point) => pointBlock(point, change.percent));
-  card.append(element("h3", "", change.measure), element("div", "change", before, element("div", "figure arrow", "→"), after));
-  if (change.after.low !== null) card.append(element("p", "note", "With 95% intervals."));
+  const card = element("div", "card verdict", element("h3", "", runLabel(run, index)), element("p", "headline", headline));
+  if (change) card.append(figures(change));
+  card.append(...cautions.map((text) => element("p", change ? "caution" : "reason", text)));
+  if (change) card.append(element("p", "note", change.source + (change.after.low === null ? "" : " Ranges are 95% intervals.")));
+  if (remedy) card.append(element("p", "note", remedy.advice));
+  if (remedy?.command) card.append(element("pre", "command", remedy.command));
+  card.append(list);
   return card;
 }

@@ -106,13 +106,13 @@ class Viewer {
     const drawn = line(rollout.frames.filter((frame) => this.drawn.includes(frame.step)));
     const batch = { x: [...sample.entropy_by_step.keys()], y: sample.entropy_by_step };
     const traces = [
-      runTrace(run, "batch", { ...batch, line: { width: 1, dash: "dot", color: "#5a6673" } }),
+      runTrace(run, "batch", { ...batch, line: { width: 1, dash: "dot", color: "var(--muted)" } }),
       runTrace(run, "this rollout", line(rollout.frames)),
       runTrace(run, "", { ...drawn, mode: "markers", marker: { color: colour(run), size: 8 }, hoverinfo: "skip", hovertemplate: null }),
     ];
     const layout = { ...wholeTicks(plotLayout("Denoising step", { rangemode: "tozero" }), traces), height: 170, dragmode: false };
     layout.xaxis.range = [-0.02 * rollout.steps, 1.02 * rollout.steps];
-    Plotly.react("rollout-plot", traces, layout, { ...PLOT_CONFIG, displayModeBar: false });
+    this.figure = { traces, layout, config: { displayModeBar: false } };
   }
 
   goTo(step) {
@@ -132,8 +132,8 @@ class Viewer {
     setText("position", position);
     this.describe(step);
     this.paint(step, frame);
-    const cursor = { type: "line", x0: step, x1: step, yref: "paper", y0: 0, y1: 1, line: { color: "#1f2933", width: 1 } };
-    Plotly.relayout("rollout-plot", { shapes: [cursor] });
+    const cursor = { type: "line", x0: step, x1: step, yref: "paper", y0: 0, y1: 1, line: { color: "var(--ink)", width: 1 } };
+    draw(byId("rollout-plot"), { ...this.figure, layout: { ...this.figure.layout, shapes: [cursor] } });
   }
 
   describe(step) {
@@ -175,5 +175,16 @@ class Viewer {
       return span;
     });
     byId("canvas").replaceChildren(...tokens);
+    this.follow();
+  }
+
+  // Where the canvas scrolls by itself, it keeps in view what this step writes. The page stays where it is.
+  follow() {
+    const canvas = byId("canvas");
+    const written = [...canvas.querySelectorAll(".committing")];
+    if (!written.length) return;
+    const [top, bottom] = [written[0].offsetTop, written.at(-1).offsetTop + written.at(-1).offsetHeight];
+    if (top >= canvas.scrollTop && bottom <= canvas.scrollTop + canvas.clientHeight) return;
+    canvas.scrollTop = top - Math.max(8, (canvas.clientHeight - (bottom - top)) / 2);
   }
 }
