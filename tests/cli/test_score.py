@@ -19,14 +19,20 @@ def score(capsys):
     return run
 
 
+def answered(problem, answer):
+    return {"question": f"Problem {problem}", "answer": "18", "completion": reply(answer)}
+
+
 @pytest.fixture
 def two_rows(tmp_path):
-    return write_rows(tmp_path / "a.jsonl", [ROWS["gsm8k"] | {"completion": reply(n)} for n in (18, 17)])
+    return write_rows(tmp_path / "a.jsonl", [answered(0, 18), answered(1, 17)])
 
 
 def test_json_output_is_one_object_with_every_rows_scores(score, two_rows):
-    half = {"accuracy": 0.5, "scores": [1, 0]}
-    assert score(two_rows, "gsm8k") == {"n": 2, "paper": half, "verified": half, "rewards": [4.0, 2.0]}
+    half = {"accuracy": 0.5, "scores": [1, 0], "prompt_blind": 1}
+    half |= {"low": pytest.approx(0.0945, abs=1e-4), "high": pytest.approx(0.9055, abs=1e-4)}
+    rest = {"n": 2, "problems": 2, "rewards": [4.0, 2.0], "prompt_blind_reply": reply(18)}
+    assert score(two_rows, "gsm8k") == {"paper": half, "verified": half, **rest}
 
 
 def test_the_table_has_both_protocols_and_their_intervals(two_rows, capsys):
@@ -37,10 +43,8 @@ def test_the_table_has_both_protocols_and_their_intervals(two_rows, capsys):
 
 def test_two_files_are_compared_reward_by_reward_with_a_paired_interval(score, tmp_path, capsys):
     before, after = (
-        write_rows(
-            tmp_path / f"{right}.jsonl", [ROWS["gsm8k"] | {"completion": reply(17 + (n < right))} for n in range(40)]
-        )
-        for right in (10, 20)
+        write_rows(tmp_path / f"{right}.jsonl", [answered(n, 17 + (n < right)) for n in order])
+        for right, order in ((10, range(40)), (20, [*reversed(range(40)), *[0] * 50]))  # rows pair by their problem
     )
     changes = score(after, "gsm8k", "--against", before)["against"]
     half = 1.96 * (10 * 1.5**2 + 30 * 0.5**2) ** 0.5 / (39 * 40) ** 0.5  # ten rows gain 2, and thirty nothing
@@ -54,8 +58,8 @@ def test_two_files_are_compared_reward_by_reward_with_a_paired_interval(score, t
 
 def test_few_rows_get_no_interval_and_other_rows_are_refused(score, two_rows, tmp_path, capsys):
     assert score(two_rows, "gsm8k", "--against", two_rows)["against"]["total reward"]["low"] is None
-    row = ROWS["gsm8k"] | {"completion": ""}
-    for rows, message in (([row], "2 rows and the other 1"), ([row, row | {"question": "?"}], "row 2 is another")):
+    for problems, message in (([0], "a.jsonl, row 2 is a problem that"), ([0, 1, 2], "b.jsonl, row 3 is a problem")):
+        rows = [answered(problem, 18) for problem in problems]
         assert main(["score", two_rows, "--task", "gsm8k", "--against", write_rows(tmp_path / "b.jsonl", rows)]) == 2
         assert message in capsys.readouterr().err
 
@@ -93,7 +97,9 @@ def test_scoring_imports_neither_torch_nor_datasets(tmp_path):
 def test_the_paper_protocol_reproduces_the_published_accuracy(score, name, length):
     file = SHARED / "generations" / f"{name}-{length}.jsonl"
     published = [json.loads(line)["published_score"] for line in file.read_bytes().splitlines()]
-    assert score(file, name)["paper"]["accuracy"] == pytest.approx(sum(published) / len(published), abs=0.004)
+    assert score(file, name, "--prompt_blind_replies", "0")["paper"]["accuracy"] == pytest.approx(
+        sum(published) / len(published), abs=0.004
+    )
 
 
 @needs_shared
@@ -107,6 +113,8 @@ def test_every_reference_case_gives_its_stated_values(score, tmp_path, name, fil
     lines = (SHARED / "cases" / file).read_bytes().splitlines()
     if not (cases := [case for case in map(json.loads, lines) if case["task"] == name]):
         pytest.skip("the file has no case of this task")
-    result = score(write_rows(tmp_path / "cases.jsonl", [case["row"] for case in cases]), name)
+    result = score(
+        write_rows(tmp_path / "cases.jsonl", [case["row"] for case in cases]), name, "--prompt_blind_replies", "0"
+    )
     for case, verified, reward in zip(cases, result["verified"]["scores"], result["rewards"], strict=True):
         assert (verified, reward) == pytest.approx((case["verified"], case.get("reward", reward))), case["why"]

@@ -8,18 +8,18 @@ from trl_papo.cli.parsing import parse_settings
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.decoding import DecodingConfig
 from trl_papo.evaluation.options import EvalOptions
+from trl_papo.evaluation.paces import PaceOptions, paces_of
 from trl_papo.evaluation.plan import EvalPlan
 from trl_papo.evaluation.recall import recall
 from trl_papo.evaluation.runner import Evaluation
 from trl_papo.evaluation.splits import task_for
-from trl_papo.grading.stats import Mean
+from trl_papo.evaluation.tables import results_tables
 from trl_papo.handover.describing import memory_of
 from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RESULTS_FILE
 from trl_papo.runs.results import Result
 from trl_papo.tasks import TaskOptions
-from trl_papo.tasks.mixture import accuracy_cells
-from trl_papo.terminal import aligned, printable
+from trl_papo.terminal import printable
 
 COMMON = {
     "model_name_or_path": "a model, an adapter or a run",
@@ -27,6 +27,8 @@ COMMON = {
     "dataset_name": "a file, a folder or a hub id to score on",
     "reward_funcs": "rewards to report, such as file.py:name",
     "lengths": "canvas lengths",
+    "diffusion_steps": "denoising steps; several give a curve",
+    "num_generations": "samples of each row, for pass@k and a vote",
     "best_checkpoints": "score only the best few by the training log",
     "checkpoints": "or only these: updates, or `last`",
     "with_start": "also score the model that the run began with",
@@ -38,45 +40,13 @@ COMMON = {
 }
 
 
-def _cells(result: Result, reward_heading: str) -> dict[str, str]:
-    cells = {name: str(result[name]) for name in ("model", "split", "length", "n")}
-    for protocol in ("paper", "verified") if "verified" in result else ():
-        accuracy, low, high = (100 * result[protocol][name] for name in ("accuracy", "low", "high"))
-        cells[f"{protocol} %"] = f"{accuracy:.1f} ({low:.1f}-{high:.1f})"
-    if "reward" in result:
-        cells[reward_heading] = str(Mean(**result["reward"]))
-    return cells | {"tokens": f"{result['mean_length']:.1f}", "passes": f"{result['forward_passes']:.1f}"}
-
-
 def _table(results: list[Result], plan: EvalPlan) -> str:
-    is_one = all(list(result.get("rewards", {}).values()) == [result.get("reward")] for result in results)
-    rows = [_cells(result, next(iter(result["rewards"])) if is_one else "total reward") for result in results]
-    lines = [aligned([list(rows[0]), *(list(row.values()) for row in rows)], left=2)]
-    if "reward" in results[0] and not is_one:
-        parts = [
-            [name, result["model"], str(result["length"]), str(mean["n"]), str(Mean(**mean))]
-            for name in results[0]["rewards"]
-            for result in results
-            if result["split"] == plan.splits[-1].split
-            for mean in [result["rewards"][name]]
-        ]
-        lines += ["", aligned([["reward", "model", "length", "n", "mean"], *parts], left=2)]
-    kinds = [
-        [kind, result["model"], str(result["length"]), *accuracy_cells(figure)]
-        for result in results
-        if result["split"] == plan.splits[-1].split
-        for kind, figure in result.get("kinds", {}).items()
-    ]
-    if kinds:
-        lines += [
-            "",
-            aligned([["kind", "model", "length", "n", "verified %"], *sorted(kinds, key=lambda row: row[0])], left=2),
-        ]
-    lines += ["", "Brackets hold 95% intervals. Tokens and forward passes are means over the rows."]
+    lines = [results_tables(results, plan.splits[-1].split)]
     if plan.test is None:
         lines.append("These are rows that training held out. There is no test set; name one with --dataset_name.")
     elif len(plan.candidates) > 1:
-        lines.append("Each length's test row is for the checkpoint that scored best on validation.")
+        each = "Each length's test row" if len(plan.paces) == 1 else "The test row of each length and decoding"
+        lines.append(f"{each} is for the checkpoint that scored best on validation.")
     return "\n".join(lines)
 
 
@@ -88,14 +58,15 @@ def _plan(flags: Settings) -> EvalPlan:
     named = build(EvalOptions, flags)
     recalled = recall(flags, memory_of(named.model_name_or_path, named.model_revision))
     settings = recalled.taken | flags
-    options, decoding = build(EvalOptions, settings), build(DecodingConfig, settings)
+    paces = paces_of(settings)
+    options, decoding = build(EvalOptions, settings), build(DecodingConfig, settings | vars(paces[0]))
     task = task_for(build(TaskOptions, settings), options.reward_funcs or ())
-    return EvalPlan(options, decoding, task, recalled)
+    return EvalPlan(options, decoding, paces, task, recalled)
 
 
 def main(argv: list[str]) -> None:
     flags = parse_settings(
-        [EvalOptions, TaskOptions, DecodingConfig, LaunchOptions],
+        [EvalOptions, TaskOptions, PaceOptions, DecodingConfig, LaunchOptions],
         argv,
         command="eval",
         description="Score a model, an adapter or a run. A run's folder needs no other flag.\n"

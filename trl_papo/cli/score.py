@@ -3,9 +3,8 @@
 import argparse
 import json
 import logging
-import statistics
-from collections import defaultdict
-from dataclasses import asdict, dataclass, fields
+from collections import Counter
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from trl_papo.data import Record
@@ -13,24 +12,27 @@ from trl_papo.data.cells import as_text, column_name, is_blank, read_cell
 from trl_papo.data.faults import read_all
 from trl_papo.data.record import structured
 from trl_papo.errors import PapoError
+from trl_papo.evaluation import blind
+from trl_papo.evaluation.figures import figures
+from trl_papo.evaluation.marking import PROTOCOLS, Marker, Marks, Sample
+from trl_papo.evaluation.own_code import own_sources
+from trl_papo.evaluation.problems import problem_keys
 from trl_papo.evaluation.rewards import named_rewards
+from trl_papo.evaluation.tables import blind_note, kind_cells, mean_of, sample_cells, table
 from trl_papo.grading.replies import reply_text
-from trl_papo.grading.stats import ENOUGH_ROWS, Change, Mean, interval, paired_change
-from trl_papo.grading.thoughts import OPENED, as_begun, is_opened
-from trl_papo.runs.results import WRITTEN
-from trl_papo.tasks import TASK_NAMES, Grade, Row, Task, TaskOptions, get_task
+from trl_papo.grading.stats import ENOUGH_ROWS, Change, Mean, paired_change, problem_means
+from trl_papo.grading.thoughts import OPENED, is_opened
+from trl_papo.runs.results import WRITTEN, Result
+from trl_papo.tasks import TASK_NAMES, Row, TaskOptions, get_task
+from trl_papo.tasks.base import images_of
 from trl_papo.tasks.calling import FROM_ROLLOUTS, Rewards
-from trl_papo.tasks.carrying import for_rewards, read_carried
-from trl_papo.tasks.mixture import Mixture, accuracy_cells
+from trl_papo.tasks.carrying import read_carried
+from trl_papo.tasks.mixture import Mixture
 from trl_papo.tasks.own_prompts import text_or_messages
 from trl_papo.tasks.sources import local_records, tolerance
-from trl_papo.terminal import Parser, aligned, one_line, printable
+from trl_papo.terminal import Parser, one_line, printable
 
 logger = logging.getLogger(__name__)
-
-PROTOCOLS = ("paper", "verified")
-
-_BATCH_ROWS = 1024  # within the graders' caches, so the rewards reuse each verdict
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -48,8 +50,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--reward_weights", "--reward-weights", nargs="+", type=float, metavar="X", help="Default: 1.")
     parser.add_argument("--json", action="store_true", help="Print one JSON object, with every row's scores.")
     parser.add_argument(
-        "--against", metavar="FILE", help="Earlier completions of the same rows: show how each reward has changed."
+        "--against", metavar="FILE", help="Earlier completions of the same problems: show how each score has changed."
     )
+    parser.add_argument("--prompt_blind_replies", "--prompt-blind-replies", type=int, metavar="N", help=blind.HELP)
     parser.add_argument(
         "--thought_opened",
         "--thought-opened",
@@ -78,91 +81,73 @@ def _completion(record: Record) -> str:
     return read_cell(record, as_text, "completion")
 
 
-@dataclass(frozen=True)
-class Saved:
-    where: str
-    row: Row  # the problem
-    completion: str
-    rollout: Row  # what else `eval` kept, for the rewards that ask for it
+def _read(marker: Marker, files: list[str], opened: bool) -> tuple[list[Sample], dict[str, str]]:
+    """Read every row before any is graded. Return the samples, and a place where each problem stands."""
+    task = marker.task
 
-    @property
-    def graded_text(self) -> str:
-        return as_begun(self.completion, self.rollout[OPENED])
-
-
-def _read(task: Task, files: list[str], opened: bool) -> list[Saved]:
-    """Every row is read before any is graded."""
-
-    def saved(record: Record) -> Saved:
+    def read(record: Record) -> tuple[Sample, Row, str]:
         rollout = {name: structured(record.values[name]) for name in FROM_ROLLOUTS if name in record.values}
-        rollout[OPENED] = opened or is_opened(record.values)
         own = {name: value for name, value in record.values.items() if name not in WRITTEN}
-        return Saved(record.where, read_carried(task, Record(own, record.where)), _completion(record), rollout)
+        row = read_carried(task, Record(own, record.where))
+        sample = Sample(row, "", _completion(record), opened or is_opened(record.values), rollout)
+        return sample, images_of(record) | row, record.where  # a task may leave the pictures out of its row
 
     records = [record for file in files for record in local_records(task.options, file)]
-    rows = list(read_all(records, saved, tolerance(task.options, "test")).values())
-    if len(rows) > 1 and not any(each.completion for each in rows):
+    samples, rows, places = zip(*read_all(records, read, tolerance(task.options, "test")).values(), strict=True)
+    if len(samples) > 1 and not any(each.completion for each in samples):
         logger.warning("Every completion is empty. If they are in another column, name it with --dataset_columns.")
-    return rows
+    keys = problem_keys(task, rows, marker.columns)
+    first_places = dict(zip(reversed(keys), reversed(places), strict=True))
+    return [replace(each, problem=key) for each, key in zip(samples, keys, strict=True)], first_places
 
 
-@dataclass(frozen=True)
-class Scores:
-    grades: dict[str, list[float]]  # by protocol; none without a task
-    rewards: dict[str, list[float | None]]  # by name
-    totals: list[float]
-
-    def summary(self) -> dict[str, Any]:
-        """The object that `--json` prints."""
-        graded = {name: {"accuracy": statistics.fmean(each), "scores": each} for name, each in self.grades.items()}
-        return {"n": len(self.totals), **graded, "rewards": self.totals}
+def _check_paired(before: dict[str, str], after: dict[str, str]) -> None:
+    if lone := [place for key, place in (after | before).items() if (key in before) != (key in after)]:
+        raise PapoError(
+            f"{lone[-1]} is a problem that the other file lacks. --against compares problem by problem, so both need "
+            "the same problems."
+        )
 
 
-def _score(task: Task, rewards: Rewards, saved: list[Saved]) -> Scores:
-    task.check_ready()
-    grades: list[Grade] = []
-    scores: dict[str, list[float | None]] = defaultdict(list)
-    for start in range(0, len(saved), _BATCH_ROWS):
-        batch = saved[start : start + _BATCH_ROWS]
-        grades += task.grade([each.row for each in batch], [each.graded_text for each in batch])
-        rows = [for_rewards(task, each.row, task.prompt(each.row)) | each.rollout for each in batch]
-        texts = [reply_text(each.completion) for each in batch]  # training never sees a stop token
-        for name, values in rewards.scores(rows, texts).items():
-            scores[name] += values
-    by_protocol = {name: [getattr(grade, name) for grade in grades] for name in PROTOCOLS if grades}
-    return Scores(by_protocol, scores, rewards.totals(scores))
+def _by_problem(samples: list[Sample], marks: Marks) -> dict[str, list[float]]:
+    """Give each measure's mean on each problem, in an order that any file of these problems shares."""
+    scores = {name: [score or 0.0 for score in each] for name, each in marks.rewards.items()}
+    scores |= {"total reward": marks.totals} | {f"{name} accuracy": each for name, each in marks.grades.items()}
+    keys = [each.problem for each in samples]
+    means = {name: problem_means(each, keys) for name, each in scores.items() if each}
+    return {name: [own[key] for key in sorted(set(keys))] for name, own in means.items()}
 
 
-def _check_paired(before: list[Saved], after: list[Saved]) -> None:
-    way_out = "--against compares row by row, so both files need the same rows in the same order."
-    if len(before) != len(after):
-        raise PapoError(f"One file has {len(after)} rows and the other {len(before)}. {way_out}")
-    for first, second in zip(before, after, strict=True):
-        if first.row != second.row:
-            raise PapoError(f"{second.where} is another problem than {first.where}. {way_out}")
+def _heading(name: str, samples: list[Sample]) -> str:
+    counts = Counter(each.problem for each in samples).values()
+    heading = f"{one_line(name)}: {len(samples)} completion{'s' * (len(samples) != 1)}"
+    if len(counts) == len(samples):
+        return heading
+    heading += f" of {len(counts)} problem{'s' * (len(counts) != 1)}"
+    if min(counts) == max(counts):
+        return f"{heading}, {min(counts)} of each"
+    return f"{heading}, {min(counts)} to {max(counts)} of each. Every problem counts once, and k stops at the fewest."
 
 
-def _changes(before: Scores, after: Scores) -> dict[str, Change]:
-    first, second = (
-        {name: [score or 0.0 for score in scores] for name, scores in each.rewards.items()}
-        | {"total reward": each.totals}
-        | {f"{name} accuracy": grades for name, grades in each.grades.items()}
-        for each in (before, after)
+def _tables(result: Result, training_reward: float | None) -> list[str]:
+    lines = ["", "protocol  accuracy  95% interval"] * ("verified" in result)
+    for protocol in PROTOCOLS if "verified" in result else ():
+        accuracy, low, high = (result[protocol][name] for name in ("accuracy", "low", "high"))
+        lines.append(f"{protocol:<8}  {accuracy:>8.1%}  {low:.1%} to {high:.1%}")
+    means = result.get("rewards", {}).items()
+    lines += table(
+        [{"reward": name, "n": str(own["n"]), "mean (95% interval)": mean_of(own)} for name, own in means], 1
     )
-    return {name: paired_change(first[name], second[name]) for name in first}
+    lines += table(sample_cells(result), left=1)
+    lines += ["", f"mean training reward: {training_reward or 0:.3f}", *blind_note(result)]
+    return lines + table(kind_cells(result), left=1)
 
 
-def _table(task: Task, scores: Scores, means: dict[str, Mean]) -> str:
-    count = len(scores.totals)
-    lines = [f"{one_line(task.name)}: {count} completion{'s' * (count != 1)}", ""]
-    lines += ["protocol  accuracy  95% interval"] * bool(scores.grades)
-    for protocol, grades in scores.grades.items():
-        low, high = interval(grades)
-        lines.append(f"{protocol:<8}  {statistics.fmean(grades):>8.1%}  {low:.1%} to {high:.1%}")
-    if means:
-        rows = [[name, str(mean.n), str(mean)] for name, mean in means.items()]
-        lines += [""] * bool(scores.grades) + [aligned([["reward", "n", "mean (95% interval)"], *rows], left=1)]
-    return "\n".join([*lines, "", f"mean training reward: {statistics.fmean(scores.totals):.3f}"])
+def _as_json(result: Result, samples: list[Sample], marks: Marks) -> Result:
+    """Lay the figures out as `--json` prints them, with every row's scores."""
+    named = {"reward_means" if name == "rewards" else name: value for name, value in result.items()}
+    graded = {name: result[name] | {"scores": scores} for name, scores in marks.grades.items()}
+    return {"n": len(samples)} | named | graded | {"rewards": marks.totals}
 
 
 def _change_table(changes: dict[str, Change]) -> str:
@@ -170,7 +155,7 @@ def _change_table(changes: dict[str, Change]) -> str:
     width = max(map(len, changes))
     lines = [f"{'':<{width}}  before   after  change  paired 95% interval"]
     for name, each in changes.items():
-        bounds = f"needs {ENOUGH_ROWS} rows" if each.low is None else f"{each.low:+.3f} to {each.high:+.3f}"
+        bounds = f"needs {ENOUGH_ROWS} problems" if each.low is None else f"{each.low:+.3f} to {each.high:+.3f}"
         lines.append(
             f"{name:<{width}}  {each.before:6.3f}  {each.after:6.3f}  {each.after - each.before:+.3f}  {bounds}"
         )
@@ -179,30 +164,27 @@ def _change_table(changes: dict[str, Change]) -> str:
 
 def main(argv: list[str]) -> None:
     settings = vars(_parser().parse_args(argv))
-    files, against, as_json, names, weights, opened = (
-        settings.pop(name) for name in ("files", "against", "json", "reward_funcs", "reward_weights", OPENED)
-    )
+    own = ("files", "against", "json", "reward_funcs", "reward_weights", "prompt_blind_replies", OPENED)
+    files, against, as_json, names, weights, blind_replies, opened = map(settings.pop, own)
     options = TaskOptions(**settings)
     if not (options.task or names):
         raise PapoError(f"Set --task to one of {', '.join(TASK_NAMES)} or to your own, or set --reward_funcs.")
+    blind.check_count(blind_replies)
     task = get_task(options) if options.task else Mixture(options, names)
     rewards = named_rewards(names, weights, options) if names else Rewards(task.rewards(), weights)
-    saved, earlier = _read(task, files, opened), None if against is None else _read(task, [against], opened)
-    if earlier is not None:
-        _check_paired(earlier, saved)
-    scores = _score(task, rewards, saved)
-    means = {name: Mean.of(each) for name, each in scores.rewards.items() if names}
-    result, text = scores.summary(), _table(task, scores, means)
-    if means:
-        result["reward_means"] = {name: asdict(mean) for name, mean in means.items()}
-    if isinstance(task, Mixture) and (
-        kinds := task.by_kind([each.row for each in saved], [each.graded_text for each in saved])
-    ):
-        result["kinds"] = kinds
-        rows = [[kind, *accuracy_cells(figure)] for kind, figure in kinds.items()]
-        text += "\n\n" + aligned([["kind", "n", "verified %"], *rows], left=1)
-    if earlier is not None:
-        changes = _changes(_score(task, rewards, earlier), scores)
+    marker = Marker(task, rewards, own_sources([options.task, *(names or ())]), task.prompt)
+    reported = marker if names else replace(marker, rewards=Rewards([]))  # as in `eval`, only named rewards get figures
+    samples, places = _read(reported, files, opened)
+    earlier, earlier_places = ([], places) if against is None else _read(reported, [against], opened)
+    _check_paired(earlier_places, places)
+    task.check_ready()
+    marks = marker.marks(samples)
+    result = figures(reported, samples, marks, blind_replies)
+    total = Mean.of(marks.totals, [each.problem for each in samples] if marks.totals else None).mean
+    lines = [_heading(task.name, samples), *_tables(result, total)]
+    if earlier:
+        before, after = _by_problem(earlier, marker.marks(earlier)), _by_problem(samples, marks)
+        changes = {name: paired_change(before[name], after[name]) for name in before}
         result["against"] = {name: asdict(change) for name, change in changes.items()}
-        text += f"\n\n{_change_table(changes)}"
-    print(json.dumps(result) if as_json else printable(text))
+        lines += ["", _change_table(changes)]
+    print(json.dumps(_as_json(result, samples, marks)) if as_json else printable("\n".join(lines)))

@@ -10,6 +10,7 @@ import torch
 from transformers import BitsAndBytesConfig
 
 from trl_papo.errors import PapoError
+from trl_papo.evaluation import blind
 from trl_papo.models.adapters import Model
 from trl_papo.models.checkpoints.hub import locate
 from trl_papo.models.checkpoints.loading import Checkpoint
@@ -81,6 +82,7 @@ class EvalOptions(DeviceOptions):
     model_name_or_path: str = field(metadata={"help": "A model, an adapter, or a run's folder with its checkpoints."})
     output_dir: str | None = option(None, "Unset: RUN/eval/TASK for a training run, else runs/eval/MODEL-TASK.")
     lengths: list[int] = field(default_factory=lambda: list(PUBLISHED_LENGTHS), metadata={"help": "Canvas lengths."})
+    num_generations: int = option(1, "Samples of each row, for pass@k and a majority vote. They need a temperature.")
     limit: int | None = option(None, "Use only the first rows of each split.")
     per_device_eval_batch_size: int = option(8, "Prompts in one forward pass.")
     prefill: str | None = option(None, "The reply's first characters; '' for none. Unset: the task's.")
@@ -94,14 +96,16 @@ class EvalOptions(DeviceOptions):
     best_checkpoints: int | None = option(None, "Score only this many checkpoints, the best by the training log.")
     with_start: bool = option(False, "Also score the model that the run started from.")
     with_validation: bool = option(False, "Also score the validation rows where no checkpoint is chosen on them.")
+    prompt_blind_replies: int | None = option(None, blind.HELP)
     dry_run: bool = option(False, "Check everything but the weights, and say how much work there is.")
 
     def __post_init__(self) -> None:
         if not self.lengths or min(self.lengths) < 1:
             raise PapoError(f"lengths={self.lengths} must hold one or more lengths of at least 1.")
-        for name in ("limit", "per_device_eval_batch_size", "best_checkpoints"):
+        for name in ("limit", "num_generations", "per_device_eval_batch_size", "best_checkpoints"):
             if (value := getattr(self, name)) is not None and value < 1:
                 raise PapoError(f"{name}={value} must be at least 1.")
+        blind.check_count(self.prompt_blind_replies)
         self.check_ready()
         # The longest goes first, so that a batch that does not fit in memory fails before anything is saved.
         self.lengths = sorted(set(self.lengths), reverse=True)

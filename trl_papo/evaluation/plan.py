@@ -7,8 +7,8 @@ from trl_papo.errors import PapoError
 from trl_papo.evaluation.candidates import find_candidates, results_folder, starting_model
 from trl_papo.evaluation.decoding import DecodingConfig
 from trl_papo.evaluation.options import EvalOptions
+from trl_papo.evaluation.paces import Pace
 from trl_papo.evaluation.recall import Recalled
-from trl_papo.evaluation.rewards import named_rewards
 from trl_papo.evaluation.scoring import Scoring
 from trl_papo.evaluation.splits import Examples, Splits
 from trl_papo.models.checkpoints.hub import locate
@@ -32,21 +32,29 @@ _UNRECORDED = (
     "best_checkpoints",
     "with_start",
     "with_validation",
+    "prompt_blind_replies",
 )
+
+Point = tuple[int, Pace]  # a canvas length and a pace. A checkpoint is chosen at each
 
 
 class EvalPlan:
-    def __init__(self, options: EvalOptions, decoding: DecodingConfig, task: Task, recalled: Recalled) -> None:
-        self.options, self.decoding, self.task, self.recalled = options, decoding, task, recalled
+    def __init__(
+        self, options: EvalOptions, decoding: DecodingConfig, paces: list[Pace], task: Task, recalled: Recalled
+    ) -> None:
+        self.options, self.decoding, self.paces, self.task, self.recalled = options, decoding, paces, task, recalled
         self.candidates = find_candidates(options)
         self.start = [starting_model(recalled.memory)] if options.with_start else []
         self.checkpoint = self.candidates[-1].checkpoint  # they differ only in weights, and training keeps the last
-        self.configs = {length: replace(decoding, max_completion_length=length) for length in options.lengths}
+        self.configs = {
+            (length, pace): replace(decoding, max_completion_length=length, **vars(pace))
+            for length in options.lengths
+            for pace in paces
+        }
         self.tokenizer = self.checkpoint.tokenizer()
         self.special = self.checkpoint.special_tokens(self.tokenizer, decoding.mask_token_id)
         self.on_cpu, self.folder = options.on_cpu, results_folder(options, task.name)
-        rewards = named_rewards(options.reward_funcs or (), options.reward_weights, task.options)
-        self.scoring = Scoring(task, rewards, self.tokenizer, self.candidates[-1].step or 0)
+        self.scoring = Scoring(task, options, self.tokenizer, self.candidates[-1].step or 0)
 
         task.check_ready()
         give_pictures(task, self.checkpoint.family)
@@ -77,12 +85,9 @@ class EvalPlan:
     def _settings(self) -> Settings:
         settings = asdict(self.options) | asdict(self.task.options) | asdict(self.decoding)
         lengths = {}
-        for length, config in reversed(self.configs.items()):
-            plan = config.sampling(self.checkpoint.family)
-            fixed = (
-                config.decoder != "wino" and config.confidence_threshold is None and config.editing_threshold is None
-            )
-            lengths[str(length)] = {"block_length": plan.block_length, "steps": plan.diffusion_steps if fixed else None}
+        for (length, _), config in reversed(self.configs.items()):
+            block = config.sampling(self.checkpoint.family).block_length
+            lengths[str(length)] = {"block_length": block, "steps": self._fixed_steps(config)}
         return {name: value for name, value in settings.items() if name not in _UNRECORDED} | {
             "model_name_or_path": locate(self.options.model_name_or_path),
             "dtype": self.options.dtype_of(self.checkpoint),
@@ -90,6 +95,10 @@ class EvalPlan:
             "lengths": lengths,
             "saves_predictions": self.scoring.rewards.read_predictions,
         }
+
+    def _fixed_steps(self, config: DecodingConfig) -> int | None:
+        is_fixed = config.decoder != "wino" and config.confidence_threshold is None and config.editing_threshold is None
+        return config.sampling(self.checkpoint.family).diffusion_steps if is_fixed else None
 
     def _examples(self, split: str, rows: list[Row]) -> Examples:
         rows, family = rows[: self.options.limit], self.checkpoint.family
@@ -101,7 +110,7 @@ class EvalPlan:
                 length = self.images.checked_length(row, ids[-1])
             except PapoError as error:
                 raise PapoError(f"Row {number} of the {split} rows: {error}") from error
-            check_prompt_length(length, family, max(self.configs), f"The prompt of {split} row {number}")
+            check_prompt_length(length, family, max(self.options.lengths), f"The prompt of {split} row {number}")
         for reward in self.scoring.rewards.functions:
             check_columns(reward, {"prompt": None} | rows[0])
         if self.recalled.memory.settings.get("prompt_format") != "text":
@@ -110,7 +119,12 @@ class EvalPlan:
 
     def describe(self, processes: int) -> str:
         """Where the settings come from, and the work ahead."""
-        lines = [f"From the run: {name}={value!r:.100}" for name, value in self.recalled.taken.items()]
+        taken = dict(self.recalled.taken)
+        temperature = taken.pop("temperature", None)
+        lines = [f"From the run: {name}={value!r:.100}" for name, value in taken.items()]
+        if temperature:
+            whose = "the run's" if self.recalled.memory.settings.get("temperature") else "the default"
+            lines.append(f"Samples are drawn at temperature={temperature}, {whose}. Set --temperature for another.")
         if len(self.candidates) > 1:
             lines.append(f"Checkpoints: {', '.join(str(each.step) for each in self.candidates)}")
         size, completions, passes = self.options.per_device_eval_batch_size * processes, 0, 0
@@ -118,10 +132,11 @@ class EvalPlan:
             models = len(self.candidates) if examples is self.validation else 1
             models += len(self.start) * (examples in self.start_splits)
             lines.append(f"{examples.split}: {len(examples.rows):,} rows for {models} model{'s' * (models > 1)}")
-            for length, schedule in self.settings["lengths"].items():
-                completions += models * len(examples.rows)
-                edits = most_post_steps(self.configs[int(length)].sampling(self.checkpoint.family))
-                passes += models * math.ceil(len(examples.rows) / size) * (schedule["steps"] or int(length) + edits)
+            count = len(examples.rows) * self.options.num_generations
+            for (length, _), config in self.configs.items():
+                completions += models * count
+                edits = most_post_steps(config.sampling(self.checkpoint.family))
+                passes += models * math.ceil(count / size) * (self._fixed_steps(config) or length + edits)
         lines.append(
             f"Ahead, less what is saved: {completions:,} completions at length {', '.join(self.settings['lengths'])}; "
             f"up to {passes:,} forward passes on each process."

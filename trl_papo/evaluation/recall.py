@@ -22,7 +22,7 @@ _DATA += ("dataset_columns", "dataset_encoding", "skip_unreadable_rows")
 
 @dataclass(frozen=True)
 class Recalled:
-    taken: Settings  # from the run
+    taken: Settings  # from the run, or for the temperature a default
     memory: RunMemory
     trained_on: TaskOptions | None = None  # the data and wording that decided which rows the run held out
 
@@ -52,9 +52,24 @@ def recall(flags: Settings, memory: RunMemory) -> Recalled:
                 taken |= memory.pick(*_DATA)
     if (taken | flags).get("task") not in TASK_NAMES and (canvas := memory.canvas(flags)):
         taken |= {"lengths": [canvas.pop("max_completion_length")]} | canvas
-    recalled = Recalled({name: value for name, value in taken.items() if name not in flags}, memory, trained_on)
+    taken = {name: value for name, value in taken.items() if name not in flags} | _temperature(flags, memory)
+    recalled = Recalled(taken, memory, trained_on)
     _check_complete(recalled.taken | flags, memory)
     return recalled
+
+
+def _temperature(flags: Settings, memory: RunMemory) -> Settings:
+    """Give several samples of a row a temperature, if the flags do not. Greedy decoding would make them copies."""
+    if (count := flags.get("num_generations", 1)) < 2:
+        return {}
+    if flags.get("decoder") == "wino":
+        raise PapoError(f"num_generations={count} would give {count} copies, since decoder='wino' is greedy; drop one.")
+    if flags.get("temperature") == 0 and flags.get("remasking") != "random":
+        raise PapoError(
+            f"num_generations={count} would give {count} copies at temperature=0, which is greedy; raise the "
+            "temperature or leave it unset."
+        )
+    return {} if "temperature" in flags else {"temperature": memory.settings.get("temperature") or 1.0}
 
 
 def _travelled_wording(flags: Settings, memory: RunMemory) -> Settings:

@@ -21,12 +21,14 @@ from tqdm import tqdm
 from trl_papo.errors import PapoError
 from trl_papo.evaluation.candidates import Candidate, unless_deleted
 from trl_papo.evaluation.decoding import decode
-from trl_papo.evaluation.plan import EvalPlan
+from trl_papo.evaluation.paces import Pace
+from trl_papo.evaluation.plan import EvalPlan, Point
 from trl_papo.evaluation.scoring import merit
 from trl_papo.evaluation.splits import Examples
 from trl_papo.evaluation.weight_digests import WeightDigests
 from trl_papo.models.adapters import Model
-from trl_papo.runs.results import WEIGHTS_OF, Digest, Result, Store, table_order
+from trl_papo.option import Settings
+from trl_papo.runs.results import WEIGHTS_OF, Digest, Result, Store, decoding_name, table_order
 from trl_papo.sampling.cache_gap import BATCHES_IN_EVAL, CacheWatch
 from trl_papo.tasks import Row
 from trl_papo.terminal import printable
@@ -37,7 +39,7 @@ T = TypeVar("T")
 _GRADING_TIME = timedelta(hours=6)  # the other processes wait while the main one runs a test set's code
 # These change no completion, or else a digest shows it.
 _FREE_SETTINGS = {"lengths", "dataset_name", "validation_dataset_name", "unsafe_no_sandbox", "code_executor"}
-_FREE_SETTINGS |= {"task", "reward_funcs", "reward_weights", "as_chat", "skip_unreadable_rows"}
+_FREE_SETTINGS |= {"task", "reward_funcs", "reward_weights", "as_chat", "skip_unreadable_rows", "decodings"}
 
 
 class _Deleted(Exception):
@@ -56,10 +58,12 @@ class Evaluation:
         """The results that the plan asks for, in the table's order."""
         plan = self.plan
         with self.store.held() if self.state.is_main_process else contextlib.nullcontext():
-            self._keep_stored_dtype()
+            stored = self._on_main(self.store.stored_settings)
+            self._keep_stored_dtype(stored)
+            self._join_stored_paces(stored)
             is_exact = self.settings["dtype"] == "float32" and not plan.decoding.is_random
             free = _FREE_SETTINGS | {"per_device_eval_batch_size"} if is_exact else _FREE_SETTINGS
-            self._on_main(lambda: self.store.begin(self.settings, free, self._digests()))
+            self._on_main(lambda: self.store.begin(self.settings, free, self._digests(), plan.scoring.holds))
             candidates = plan.candidates
             while True:
                 # Each process has listed the checkpoints itself, while training may have been adding to them.
@@ -82,8 +86,9 @@ class Evaluation:
         plan, results = self.plan, []
         chosen = dict.fromkeys(plan.configs, candidates[0].name)
         if plan.validation is not None:
-            results = [self._score(each, plan.validation, n) for each in candidates for n in plan.configs]
-            chosen = {result["length"]: result["model"] for result in sorted(results, key=merit)}
+            scored = [(n, self._score(each, plan.validation, n)) for each in candidates for n in plan.configs]
+            chosen = {point: result["model"] for point, result in sorted(scored, key=lambda pair: merit(pair[1]))}
+            results = [result for _, result in scored]
         if plan.test is not None:
             for each in reversed(candidates):  # the last is still in memory
                 results += [self._score(each, plan.test, n) for n in plan.configs if chosen[n] == each.name]
@@ -91,16 +96,26 @@ class Evaluation:
             results += [self._score(each, split, n) for each in plan.start for n in plan.configs]
         return results
 
-    def _keep_stored_dtype(self) -> None:
+    def _keep_stored_dtype(self, stored: Settings) -> None:
         """Where a config names no dtype, stored results may have been made in float32. They go on as they began."""
         guessed = self.options.dtype == "auto" and self.plan.checkpoint.family.config.dtype is None
-        if guessed and self._on_main(self.store.stored_dtype) == "float32" != self.settings["dtype"]:
+        if guessed and stored.get("dtype") == "float32" != self.settings["dtype"]:
             warnings.warn(
                 f"{self.store.folder} was begun in float32, and goes on so. Set another output_dir for the weights' "
                 f"own {self.settings['dtype']}, which takes half the memory.",
                 stacklevel=2,
             )
             self.options, self.settings["dtype"] = replace(self.options, dtype="float32"), "float32"
+
+    def _join_stored_paces(self, stored: Settings) -> None:
+        """In a folder of several paces, the settings keep the first command's, whose files have no suffix."""
+        if len(self.plan.paces) > 1 or "decodings" in stored:
+            first = Pace.of(stored)
+            known = map(Pace.of, stored.get("decodings", [stored] if stored else []))
+            self.settings |= vars(first) | {
+                "decodings": [pace.named for pace in dict.fromkeys([*known, *self.plan.paces])],
+                "lengths": {length: own | {"steps": None} for length, own in self.settings["lengths"].items()},
+            }
 
     def _digests(self) -> dict[str, Digest]:
         digests = {f"{each.split} data or prompts": each.digest() for each in reversed(self.plan.splits)}
@@ -113,40 +128,44 @@ class Evaluation:
     def _on_main(self, work: Callable[[], T]) -> T:
         return broadcast_object_list([work() if self.state.is_main_process else None])[0]
 
-    def _score(self, candidate: Candidate, examples: Examples, length: int) -> Result:
-        file = f"{candidate.prefix}{examples.split}-{length}.jsonl"
-        done = self._on_main(lambda: len(self.store.completions(file, examples.rows)))
-        if unfinished := done < len(examples.rows):
-            self._complete(candidate, examples, length, file, done)
+    def _score(self, candidate: Candidate, examples: Examples, point: Point) -> Result:
+        (length, pace), scoring, samples = point, self.plan.scoring, examples.repeated(self.options.num_generations)
+        key: Result = {"model": candidate.name, "step": candidate.step, "split": examples.split, "length": length}
+        key |= {"decoding": pace.named} if pace.named and "decodings" in self.settings else {}
+        file = f"{candidate.prefix}{examples.split}-{length}{pace.suffix * (pace != Pace.of(self.settings))}.jsonl"
+        done = self._on_main(lambda: len(self.store.completions(file, samples.rows)))
+        if unfinished := done < len(samples.rows):
+            label = ", ".join(filter(None, [candidate.name, examples.split, f"length {length}", decoding_name(key)]))
+            self._complete(candidate, samples, point, file, done, printable(label))
 
         def grade() -> Result:
-            key = {"model": candidate.name, "step": candidate.step, "split": examples.split, "length": length}
-            if unfinished or not self.plan.scoring.is_fixed or (result := self.store.graded(key)) is None:
-                lines = self._transcriber.marked(self.store.completions(file, examples.rows), examples.prompt_ids)
-                result = key | self.plan.scoring.summary(examples.rows, lines)
+            if unfinished or (result := self.store.graded(key)) is None or not scoring.can_keep(result):
+                lines = self._transcriber.marked(self.store.completions(file, samples.rows), samples.prompt_ids)
+                result = key | scoring.summary(examples.rows, lines)
             self.store.record(result)
             return result
 
         return self._on_main(grade)
 
-    def _complete(self, candidate: Candidate, examples: Examples, length: int, file: str, done: int) -> None:
+    def _complete(
+        self, candidate: Candidate, examples: Examples, point: Point, file: str, done: int, label: str
+    ) -> None:
         """The processes take one batch each, and the main one appends them in order."""
         model, state = self._model(candidate), self.state
         size, total = self.options.per_device_eval_batch_size, len(examples.rows)
-        label = printable(f"{candidate.name}, {examples.split}, length {length}")
         shown = {"disable": not state.is_main_process, "mininterval": 0.1 if sys.stderr.isatty() else 60}
         with tqdm(desc=label, total=total, initial=done, unit="row", **shown) as progress:
             for first in range(done - done % size, total, size * state.num_processes):
                 start = first + size * state.process_index
-                lines = self._decode(model, examples, length, start) if start < total else []
+                lines = self._decode(model, examples, point, start) if start < total else []
                 lines = gather_object(lines)[max(0, done - first) :]
                 if state.is_main_process:
                     self.store.append(file, lines)
                 progress.update(len(lines))
 
-    def _decode(self, model: Model, examples: Examples, length: int, start: int) -> list[Row]:
+    def _decode(self, model: Model, examples: Examples, point: Point, start: int) -> list[Row]:
         plan, size = self.plan, self.options.per_device_eval_batch_size
-        batch, config = slice(start, start + size), plan.configs[length]
+        batch, config = slice(start, start + size), plan.configs[point]
         is_checked = self.state.is_main_process and start < BATCHES_IN_EVAL * size * self.state.num_processes
         try:
             decoded = decode(
@@ -160,7 +179,9 @@ class Evaluation:
                 watch=self._cache_watch if is_checked else None,
             )
         except torch.OutOfMemoryError as error:
-            raise PapoError(f"per_device_eval_batch_size={size} does not fit at length {length}; lower it.") from error
+            raise PapoError(
+                f"per_device_eval_batch_size={size} does not fit at length {point[0]}; lower it."
+            ) from error
         lines = list(map(plan.scoring.line, examples.rows[batch], decoded))
         return self._transcriber.marked(lines, examples.prompt_ids[batch])
 

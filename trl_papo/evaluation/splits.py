@@ -28,6 +28,11 @@ class Examples:
     rows: list[Row]
     prompt_ids: list[list[int]]  # of their text
 
+    def repeated(self, count: int) -> "Examples":
+        """Give each row `count` times in a row, once for each of its samples."""
+        places = [place for place in range(len(self.rows)) for _ in range(count)]
+        return Examples(self.split, [self.rows[each] for each in places], [self.prompt_ids[each] for each in places])
+
     def digest(self) -> Digest:
         """Digest the rows with their pictures, and their prompts as the model reads them."""
 

@@ -1,6 +1,5 @@
 """`PAPOTrainer` on a built-in task, whose grader gives `eval_accuracy`."""
 
-from statistics import fmean
 from typing import Any
 
 import torch
@@ -9,7 +8,9 @@ from transformers.trainer_utils import EvalLoopOutput
 
 from trl_papo.bridge.evaluating import GroupLoader
 from trl_papo.bridge.zero import gathered
-from trl_papo.grading.stats import interval
+from trl_papo.evaluation.own_code import own_sources
+from trl_papo.evaluation.problems import problem_keys, read_columns
+from trl_papo.grading.stats import Mean
 from trl_papo.grading.thoughts import OPENED, as_begun
 from trl_papo.models import family_of, special_tokens
 from trl_papo.models.adapters import base_of
@@ -24,6 +25,7 @@ class TaskTrainer(PAPOTrainer):
     def __init__(self, *args: Any, task: Task, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.task, self._accuracy = task, self._verified
+        self._read_columns = read_columns([], own_sources([task.options.task]))
 
     def _grades(self, rows: list[Row], texts: list[str]) -> list[Grade]:
         return self.task.grade(list(map(own_columns, rows)), texts)
@@ -61,9 +63,13 @@ class TaskTrainer(PAPOTrainer):
         rows = dataloader.rows[self._processes.index :: self._processes.count]
         with gathered(self.model_wrapped, self.accelerator), self._processes.failing_together():
             own = self._grades(rows, self.greedy_completions(rows))
+            own_keys = problem_keys(self.task, list(map(own_columns, rows)), self._read_columns)
         grades: list[Grade] = gather_object(own)
-        verified = [grade.verified for grade in grades]
-        low, high = interval(verified)
-        scores = {"": fmean(verified), "_low": low, "_high": high, "_paper": fmean(grade.paper for grade in grades)}
+        keys: list[str] = gather_object(own_keys)
+        verified, paper = (
+            Mean.of([each.verified for each in grades], keys),
+            Mean.of([each.paper for each in grades], keys),
+        )
+        scores = {"": verified.mean, "_low": verified.low, "_high": verified.high, "_paper": paper.mean}
         output.metrics.update({f"{metric_key_prefix}_accuracy{suffix}": score for suffix, score in scores.items()})
         return output

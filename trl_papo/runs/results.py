@@ -20,8 +20,11 @@ from trl_papo.runs.places import Move
 from trl_papo.runs.storage import JsonObject, parse_versioned
 
 FORMAT_VERSION = 1
+NEWEST_VERSION = 2  # of results with several samples or paces, which a reader of version 1 would mix up
+PACES = ("diffusion_steps", "confidence_threshold")  # the settings in which one folder's results may differ
 _LIBRARIES = ("torch", "transformers", "peft", "trl", "math-verify")
-_GRADERS = "3"  # raised whenever a grader's verdict on some completion changes
+_WHEN_ABSENT = {"editing_threshold": None, "num_generations": 1}  # any other setting that a folder lacks was off
+GRADERS = "3"  # raised whenever a built-in grader's or reward's verdict on some completion changes
 WRITTEN = ("completion", "completion_length", "forward_passes", "completion_ids", "predictions", "thought_opened")
 START = "start"  # the name of the model that a run began with
 WEIGHTS_OF = "weights of "  # and a model's name make the name of its digest
@@ -51,7 +54,7 @@ class Store:
     def __init__(self, folder: Path, task: str) -> None:
         self.folder, self.task = folder, task
         self.settings: JsonObject = {}
-        self.versions = {"trl-papo": __version__, "graders": _GRADERS, **{name: version(name) for name in _LIBRARIES}}
+        self.versions = {"trl-papo": __version__, "graders": GRADERS, **{name: version(name) for name in _LIBRARIES}}
         self.results: list[Result] = []
 
     @contextmanager
@@ -61,16 +64,21 @@ class Store:
         with locked(self.folder, f"Another eval is writing to {self.folder}; wait, or set output_dir."):
             yield
 
-    def stored_dtype(self) -> str | None:
-        path = self.folder / RESULTS_FILE
-        return parse_versioned(path.read_bytes(), path).get("settings", {}).get("dtype") if path.exists() else None
+    def _read(self, name: str) -> JsonObject:
+        path = self.folder / name
+        return parse_versioned(path.read_bytes(), path, NEWEST_VERSION) if path.exists() else {}
 
-    def begin(self, settings: JsonObject, free: Collection[str], inputs: dict[str, Digest]) -> None:
-        """Take over what the folder holds, if it was made in the same way. The settings in `free` may differ."""
-        results_path, inputs_path = self.folder / RESULTS_FILE, self.folder / INPUTS_FILE
-        stored, known = (
-            parse_versioned(path.read_bytes(), path) if path.exists() else {} for path in (results_path, inputs_path)
-        )
+    def stored_settings(self) -> JsonObject:
+        return self._read(RESULTS_FILE).get("settings", {})
+
+    def begin(
+        self, settings: JsonObject, free: Collection[str], inputs: dict[str, Digest], holds: Callable[[Result], bool]
+    ) -> None:
+        """Take over what the folder holds, if it was made in the same way.
+
+        The settings in `free` may differ. A result for which `holds` is false is marked as stale.
+        """
+        stored, known = self._read(RESULTS_FILE), self._read(INPUTS_FILE)
         self.settings, digests = settings, {name: digest.value for name, digest in inputs.items()}
         if stored.get("results") or any(path.stat().st_size for path in self.folder.glob("*.jsonl")):
             if not stored.keys() >= {"settings", "versions", "results"} or "digests" not in known:
@@ -79,19 +87,24 @@ class Store:
                 raise self._mixing(f"completions made with task={stored.get('task')!r}, and this run has {self.task!r}")
             self._follow_move(stored, known["digests"], inputs)
             for name, value in settings.items():
-                off = None if name == "editing_threshold" else value and None  # a threshold of 0 edits
-                before = stored["settings"].get(name, off)  # a setting that is newer than the folder was off
+                before = stored["settings"].get(name, _WHEN_ABSENT.get(name, value and None))
                 if name not in free and before != value:
-                    raise self._mixing(f"completions made with {name}={before!r}, and this run has {value!r}")
+                    hint = f". To keep both there, give {name} two or more values" * (name in PACES)
+                    raise self._mixing(f"completions made with {name}={before!r}, and this run has {value!r}{hint}")
             for name, digest in inputs.items():
                 if not digest.matches(known["digests"].get(name, digest.value)):
                     raise self._mixing(f"completions made with other {name}")
             if changed := [name for name, now in self.versions.items() if stored["versions"].get(name) != now]:
                 warnings.warn(f"{self.folder} was begun with other versions of {', '.join(changed)}.", stacklevel=2)
-            self.results = [result | {"stale": True} if changed else result for result in stored["results"]]
+            self.results = [
+                each | {"stale": True} if changed or not holds(each) else each for each in stored["results"]
+            ]
+            pace = {name: settings[name] for name in PACES if settings[name] is not None}
+            if pace and "decodings" in settings and "decodings" not in stored["settings"]:
+                self.results = [each | {"decoding": pace} for each in self.results]
             digests = known["digests"] | digests
             self.settings = settings | {"lengths": stored["settings"]["lengths"] | settings["lengths"]}
-        self._write(INPUTS_FILE, digests=digests)
+        self._write(INPUTS_FILE, FORMAT_VERSION, digests=digests)
         self._write_results()
 
     def _follow_move(self, stored: JsonObject, digests: dict[str, str], inputs: dict[str, Digest]) -> None:
@@ -142,20 +155,23 @@ class Store:
             file.writelines(_as_json(line) + "\n" for line in lines)
 
     def graded(self, key: Result) -> Result | None:
-        """The stored result that has these fields, unless other versions graded it."""
-        return next((each for each in self.results if key.items() <= each.items() and "stale" not in each), None)
+        """The stored result that has these fields, unless it is stale."""
+        found = (each for each in self.results if key.items() <= each.items() and _slot(each) == _slot(key))
+        return next((each for each in found if "stale" not in each), None)
 
     def record(self, result: Result) -> None:
-        """A length has one test result, so a newly chosen checkpoint's replaces the one before."""
+        """A length and a pace have one test result, so a newly chosen checkpoint's replaces the one before."""
         self.results = [other for other in self.results if _slot(other) != _slot(result)]
         self.results = sorted([*self.results, result], key=table_order)
         self._write_results()
 
     def _write_results(self) -> None:
-        self._write(RESULTS_FILE, task=self.task, settings=self.settings, versions=self.versions, results=self.results)
+        is_plain = self.settings["num_generations"] == 1 and "decodings" not in self.settings
+        content = {"task": self.task, "settings": self.settings, "versions": self.versions, "results": self.results}
+        self._write(RESULTS_FILE, FORMAT_VERSION if is_plain else NEWEST_VERSION, **content)
 
-    def _write(self, name: str, **content: object) -> None:
-        text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1)
+    def _write(self, name: str, format_version: int, **content: object) -> None:
+        text = json.dumps({"format_version": format_version, **content}, indent=1)
         with self._writing():
             write_atomically(self.folder / name, text.encode() + b"\n")
 
@@ -172,10 +188,16 @@ class Store:
             ) from error
 
 
-def _slot(result: Result) -> tuple[str, int, str | None]:
+def decoding_name(result: Result) -> str:
+    """Spell the pace of a result, which is empty unless its folder holds several."""
+    return ", ".join(f"{name.rpartition('_')[2]} {value}" for name, value in result.get("decoding", {}).items())
+
+
+def _slot(result: Result) -> tuple[str, int, str, str | None]:
     is_chosen = result["split"] == "test" and (result["model"], result["step"]) != (START, 0)
-    return result["split"], result["length"], None if is_chosen else result["model"]
+    return result["split"], result["length"], decoding_name(result), None if is_chosen else result["model"]
 
 
-def table_order(result: Result) -> tuple[bool, int, int]:
-    return result["split"] == "test", result["length"], result["step"] or 0
+def table_order(result: Result) -> tuple[float, ...]:
+    steps, threshold = (result.get("decoding", {}).get(name, 0) for name in PACES)
+    return result["split"] == "test", result["length"], threshold, steps, result["step"] or 0

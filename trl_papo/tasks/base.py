@@ -1,7 +1,7 @@
 """What a task is: rows, a prompt, rewards and a grader."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -129,6 +129,13 @@ class Task(ABC):
     @abstractmethod
     def parse_answer(self, completion: str) -> str | None:
         """Return a completion's final answer in one spelling, or None if it has none. This must be cheap."""
+
+    def votes(self, row: Row, completions: Sequence[str]) -> Sequence[Hashable | None]:
+        """Return what each of a row's completions votes for: equal values for equivalent answers, and None for none.
+
+        By default it is `parse_answer`. A task that returns an empty list has no majority vote.
+        """
+        return list(map(self.parse_answer, completions))
 
     def worked_reply(self, record: Record) -> str:
         """Return a training record's own solution, laid out as the prompt asks, for `sft` to teach."""

@@ -64,6 +64,10 @@ class CodeTask(Task):
     def parse_answer(self, completion: str) -> str | None:
         return extract_code(without_thought(completion)) or None
 
+    def votes(self, row: Row, completions: Sequence[str]) -> list[None]:
+        """Hold no vote, since nothing tells whether two programs are equivalent."""
+        return []
+
 
 class CodeBenchmark(CodeTask):
     """A task with a test set only. Its validation rows are KodCode's, prompted and graded as KodCode does."""

@@ -177,3 +177,8 @@ class Countdown(Task):
     def parse_answer(self, completion: str) -> str | None:
         expression = final_expression(without_thought(completion))
         return None if expression is None or evaluate(expression) is None else "".join(expression.split())
+
+    def votes(self, row: Row, completions: Sequence[str]) -> list[str | None]:
+        """Take expressions that make the same value of the same numbers for one answer."""
+        answers = map(self.parse_answer, completions)
+        return [each and f"{evaluate(each)} of {sorted(re.findall('[0-9]+', each))}" for each in answers]

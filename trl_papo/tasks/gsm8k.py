@@ -131,3 +131,7 @@ class GSM8K(Task):
     def parse_answer(self, completion: str) -> str | None:
         value = final_value(without_thought(completion))
         return None if value is None else str(value)
+
+    def votes(self, row: Row, completions: Sequence[str]) -> list[Fraction | None]:
+        """Vote for the value that `verified` reads."""
+        return [final_value(without_thought(completion), asked(row, "question")) for completion in completions]

@@ -1,8 +1,10 @@
 """MATH500: competition problems whose answer is a LaTeX expression."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import compress
 
 from trl_papo.data import Record, find_column, parse_number
 from trl_papo.data.cells import as_text, has_value, is_blank, read_cell
@@ -116,3 +118,19 @@ class Math500(Task):
         final = final_answer(without_thought(completion))
         choice = closing_choice(final.ending)
         return choice.letter if choice and choice.is_labelled else normalise(final.text) or None
+
+    def votes(self, row: Row, completions: Sequence[str]) -> list[str | None]:
+        """Join each answer to the commonest one that `verified` would accept it for."""
+        answers = list(map(self.parse_answer, completions))
+        finals = {
+            answer: final_answer(without_thought(text)) for answer, text in zip(answers, completions, strict=True)
+        }
+        waiting = [answer for answer, _ in Counter(sorted(filter(None, answers))).most_common()]
+        leaders: dict[str | None, str] = {}
+        while waiting:
+            leader, *others = waiting
+            reference = {"problem": row["problem"], "answer": leader if len(leader) == 1 else finals[leader].text}
+            same = _verdicts([reference] * len(others), [finals[each] for each in others])
+            leaders |= dict.fromkeys([leader, *compress(others, same)], leader)
+            waiting = [each for each in others if each not in leaders]
+        return list(map(leaders.get, answers))

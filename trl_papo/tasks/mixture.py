@@ -121,7 +121,7 @@ class Mixture(OwnPrompts):
         self.check(Record(row := self._whole(super().read_row(record)), record.where))
         return row
 
-    def by_kind(self, rows: Sequence[Row], completions: Sequence[str]) -> dict[str, Row]:
+    def by_kind(self, rows: Sequence[Row], completions: Sequence[str], problems: Sequence[str] = ()) -> dict[str, Row]:
         """Return each kind's `verified` accuracy on its own rows, where the rewards are of several kinds."""
         figures = {}
         kinds = list(map(kinds_of, rows))
@@ -130,7 +130,8 @@ class Mixture(OwnPrompts):
             if own := [index for index, each in enumerate(kinds) if kind in each]:
                 references = [read(Record(rows[index], f"row {index + 1}")) for index in own]
                 grades = grade(references, [completions[index] for index in own])
-                figures[kind] = asdict(Mean.of([each.verified for each in grades]))
+                keys = [problems[index] for index in own] if problems else None
+                figures[kind] = asdict(Mean.of([each.verified for each in grades], keys))
         return figures
 
 
