@@ -38,6 +38,7 @@ from trl_papo.models.prompts import Prompt
 from trl_papo.models.scoring.policy import has_dropout
 from trl_papo.preflight import Data, model_name, plan_run, refuse_arguments, resolve_rewards
 from trl_papo.replacing import replaced
+from trl_papo.report.alerting import Alerting
 from trl_papo.report.recording import Recording, ShownCycle, origin_of
 from trl_papo.rollout import DiffusionRolloutMixin, find_rollout_mixin
 from trl_papo.runs.card import PAPER
@@ -138,6 +139,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         self.add_callback(self._lasting)
         self.add_callback(self._timer)
         self.add_callback(self._recording)
+        self.add_callback(Alerting())
 
     # From rows of data to the states that are trained on.
 

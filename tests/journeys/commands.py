@@ -34,10 +34,12 @@ def command(*words, status=0, **settings):
 
 
 def stopped(step, *words, **settings):
-    """Trains until SIGTERM comes during that update."""
+    """Trains until SIGTERM comes during that update, and gives all that was printed."""
     callbacks = [*transformers.trainer.DEFAULT_CALLBACKS, At(step, lambda: os.kill(os.getpid(), signal.SIGTERM))]
     with patch.object(transformers.trainer, "DEFAULT_CALLBACKS", callbacks):
-        assert f"checkpoint-{step} is saved" in command(*words, status=143, **settings) or os.environ["RANK"] != "0"
+        said = command(*words, status=143, **settings)
+    assert f"checkpoint-{step} is saved" in said or os.environ["RANK"] != "0"
+    return said
 
 
 def logits(model):

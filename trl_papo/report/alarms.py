@@ -3,14 +3,14 @@
 Each rule fires at the same update however the log goes on. docs/alarms.md gives the limits, and how well they do.
 """
 
+import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import sqrt
 from statistics import fmean
 
 from trl_papo.report.runs import LogLine
-from trl_papo.report.windows import Series, Window, prompts_an_update
+from trl_papo.report.windows import Series, Window, pace_of
 from trl_papo.runs.records import ACROSS_PROMPTS, WITHIN_PROMPTS
 
 ERRORS = 3.5  # the standard errors that a change must exceed
@@ -38,7 +38,7 @@ def alarms(log: Sequence[LogLine], checkpoints: Sequence[int], settings: Mapping
         checkpoints: The updates whose checkpoints exist.
         settings: The run's settings, which say how many prompts an update sees.
     """
-    pace = prompts_an_update(log, settings)
+    pace = pace_of(log, settings)
     keys = "reward", ACROSS_PROMPTS, WITHIN_PROMPTS, "kl", "completions/clipped_ratio"
     reward, across, within, kl, filled = (Series(log, key, pace) for key in keys)
     accuracy = _accuracies(log)
@@ -59,24 +59,27 @@ def _accuracies(log: Sequence[LogLine]) -> list[Window]:
     for line in log:
         if (mean := line.metrics.get("eval_accuracy")) is not None:
             width = line.metrics.get("eval_accuracy_high", 1.0) - line.metrics.get("eval_accuracy_low", 0.0)
-            spread = sqrt(max(0.0, mean * (1 - mean)))
+            spread = math.sqrt(max(0.0, mean * (1 - mean)))
             found.setdefault(line.step, Window(line.step, line.step, mean, mean, 1, spread, width / (2 * 1.96)))
     return list(found.values())
 
 
 def _same_replies(across: Series, within: Series) -> Alarm | None:
     """Few right answers, or a long template, make replies alike too. But then those to one prompt are more alike."""
-    start = across.opening()
+    if (start := across.opening()) is None:
+        return None
+    least = min(IDENTICAL, max(ALIKE, (1 + start.mean) / 2))
+
+    def is_blind(window: Window | None) -> bool:
+        own = window and window.mean >= least and within.until(window.step)
+        return bool(window and own and own.mean - window.mean <= (1 - window.mean) / 2)
+
     for now in across.windows():
-        own = within.until(now.step)
-        if start is None or own is None or own.mean - now.mean > (1 - now.mean) / 2:
-            continue
-        if now.mean >= min(IDENTICAL, max(ALIKE, (1 + start.mean) / 2)):
+        if is_blind(now) and is_blind(across.until(now.after)):  # one window's prompts may share an answer by chance
             text = (
-                f"Replies have become the same whatever the prompt: by update {now.step}, those to different "
-                f"prompts are {now.mean:.0%} alike ({start.mean:.0%} at the start), and those to one prompt "
-                f"{own.mean:.0%}. Read some with --log_completions true, and check whether one fixed reply earns "
-                "the reward. If none does, lower learning_rate or raise beta."
+                f"Replies have become the same whatever the prompt: by update {now.step}, those to different prompts "
+                f"are {now.mean:.0%} alike, from {start.mean:.0%} at the start. Read some with --log_completions true, "
+                "and check whether one fixed reply earns the reward. If none does, lower learning_rate or raise beta."
             )
             return Alarm("same_replies", now.step, text)
     return None
@@ -108,10 +111,10 @@ def _fall(figure: str, start: Window | None, windows: list[Window], checkpoints:
     if start is None or not windows:
         return None
     peak = windows[0]
-    for now in windows:
+    for looks, now in enumerate(windows, start=1):
         peak = max(peak, now, key=lambda window: window.mean)
         least = max(REWARD_FALL * max(peak.spread, now.spread), (peak.mean - start.mean) / 3)
-        if peak.mean - now.mean >= least and peak.errors_from(now) > ERRORS:
+        if peak.mean - now.mean >= least and peak.errors_from(now) > 2 + math.sqrt(1.5 * math.log(looks)):
             break
     else:
         return None
@@ -125,12 +128,12 @@ def _fall(figure: str, start: Window | None, windows: list[Window], checkpoints:
 
 
 def _best_checkpoint(windows: list[Window], checkpoints: Sequence[int], enough: float) -> str:
-    """A checkpoint between two measurements is credited with the worse, and one after the last with nothing."""
+    """A checkpoint between two measurements is credited with the worse, and one far outside them with nothing."""
     middles = [(window.after + window.step) / 2 for window in windows]
     scores = {}
     for step in checkpoints:
         before, after = bisect_right(middles, step) - 1, bisect_left(middles, step)
-        if step <= windows[-1].step:
+        if windows[0].after <= step <= 2 * windows[-1].step - middles[-1]:
             scores[step] = min(window.mean for window in windows[max(0, before) : after + 1])
     if scores and scores[best := max(scores, key=scores.__getitem__)] > enough:
         return f"The best checkpoint is checkpoint-{best}."
@@ -141,14 +144,13 @@ def _best_checkpoint(windows: list[Window], checkpoints: Sequence[int], enough: 
 
 
 def _kl(kl: Series) -> Alarm | None:
-    """The median is judged, because this estimate of the KL has lone spikes in sound runs too."""
-    start = kl.opening()
+    """Most of a window must be high, because this estimate of the KL has lone spikes in sound runs too."""
     for now in kl.windows():
-        if start and now.median >= KL:
+        if now.low >= KL:
             text = (
-                f"The KL to the reference policy is running away: its median over updates {now.after + 1} to "
-                f"{now.step} is {now.median:.3g} nats a token. Read some replies with --log_completions true. If they "
-                "have got worse, lower learning_rate or raise beta."
+                f"The KL to the reference policy is running away: in most of updates {now.after + 1} to {now.step} it "
+                f"was {now.low:.3g} nats a token or more. Read some replies with --log_completions true. If they have "
+                "got worse, lower learning_rate or raise beta."
             )
             return Alarm("kl", now.step, text)
     return None

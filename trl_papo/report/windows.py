@@ -12,6 +12,13 @@ from trl_papo.runs.storage import finite
 PROMPTS, LINES = 64, 3  # the least that a window holds
 GROWTH = 20  # a window is at least the last 20th of the run so far, so that a long run gets few more looks
 OVERLAP = 4  # so many windows end within the length of one
+_PACE = (
+    "generation_batch_size",
+    "num_generations",
+    "steps_per_generation",
+    "num_iterations",
+    "gradient_accumulation_steps",
+)
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,7 @@ class Window:
     after: int
     step: int
     mean: float
-    median: float
+    low: float  # the lower quartile of the lines
     prompts: float  # on which the mean rests
     spread: float  # the standard deviation of single rollouts, where that is logged
     noise: float  # the standard deviation of the mean, were it of one prompt
@@ -32,22 +39,28 @@ class Window:
         return (self.mean - other.mean) / (noise * sqrt(1 / self.prompts + 1 / other.prompts))
 
 
-def prompts_an_update(log: Sequence[LogLine], settings: Mapping[str, object]) -> float:
-    """Return how many new prompts an update brings. Without settings, each logged reward counts as one prompt's."""
-    names = "generation_batch_size gradient_accumulation_steps num_generations steps_per_generation num_iterations"
-    rollouts, accumulated, group, steps, iterations = values = [
-        finite(settings.get(name)) or 0 for name in names.split()
-    ]
+@dataclass(frozen=True)
+class Pace:
+    """How many prompts a run rolls out."""
+
+    an_update: float
+    a_cycle: float
+
+
+def pace_of(log: Sequence[LogLine], settings: Mapping[str, object]) -> Pace:
+    """Read the pace from a run's settings. Without them, each logged reward counts as one prompt's."""
+    values = [finite(settings.get(name)) or 0 for name in _PACE]
     if min(values) > 0:
-        return rollouts / group * accumulated / (steps * iterations)
+        rollouts, group, steps, iterations, accumulated = values
+        return Pace(rollouts / group * accumulated / (steps * iterations), rollouts / group)
     rewarded = [line.step for line in log if "reward" in line.metrics]
-    return max(1, len(rewarded)) / max([1, *rewarded])
+    return Pace(max(1, len(rewarded)) / max([1, *rewarded]), 1)
 
 
 class Series:
     """One logged figure. No window depends on a later line, so a growing log only gains windows."""
 
-    def __init__(self, log: Sequence[LogLine], key: str, pace: float) -> None:
+    def __init__(self, log: Sequence[LogLine], key: str, pace: Pace) -> None:
         lines = [line for line in log if key in line.metrics and line.step > 0]
         self._steps, self._pace = [0, *(line.step for line in lines)], pace
         self._values = [line.metrics[key] for line in lines]
@@ -55,19 +68,19 @@ class Series:
 
     def opening(self) -> Window | None:
         """Return the run's start. It is shorter than other windows, since a fault can take hold at once."""
-        end = bisect_right(self._steps, PROMPTS / OVERLAP / self._pace) - 1
+        end = bisect_right(self._steps, PROMPTS / OVERLAP / self._pace.an_update) - 1
         return self._between(0, max(1, end)) if self._values else None
 
     def until(self, step: int) -> Window | None:
         """Return the window that ends with the last line up to `step`, if the log is long enough for one."""
         end = bisect_right(self._steps, step) - 1
-        last = self._steps[end]
-        start = min(end - LINES, bisect_right(self._steps, last - max(PROMPTS / self._pace, last / GROWTH)) - 1)
+        length = max(PROMPTS / self._pace.an_update, self._steps[end] / GROWTH)
+        start = min(end - LINES, bisect_right(self._steps, self._steps[end] - length) - 1)
         return self._between(start, end) if start >= 0 else None
 
     def windows(self) -> list[Window]:
         """Return overlapping windows along the whole log."""
-        found, due = [], PROMPTS / self._pace
+        found, due = [], PROMPTS / self._pace.an_update
         for step in self._steps:
             if step >= due and (window := self.until(step)):
                 found.append(window)
@@ -78,8 +91,8 @@ class Series:
         values, count = self._values[start:end], end - start
         mean = fsum(value / count for value in values)
         spread = dist(self._spreads[start:end], [0.0] * count) / sqrt(count)
-        prompts = max(1, self._steps[end] - self._steps[start]) * self._pace
+        prompts = max((self._steps[end] - self._steps[start]) * self._pace.an_update, count * self._pace.a_cycle)
         # A group's rollouts are alike, so they count as one. Differences between cycles show only from line to line.
         between = dist(values, [mean] * count) / sqrt(max(1, count - 1)) * sqrt(prompts / count)
-        median = sorted(values)[(count - 1) // 2]
-        return Window(self._steps[start], self._steps[end], mean, median, prompts, spread, max(spread, between))
+        low = sorted(values)[(count - 1) // 4]
+        return Window(self._steps[start], self._steps[end], mean, low, prompts, spread, max(spread, between))
