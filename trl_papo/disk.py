@@ -32,8 +32,11 @@ def write_atomically(path: Path, content: bytes) -> None:
         staging.unlink(missing_ok=True)
 
 
-def _lock_staging(folder: Path) -> IO[bytes]:
-    """The lock is on a file, because network file systems do not tell other machines of a lock on a folder."""
+def lock_inside(folder: Path) -> IO[bytes]:
+    """Lock a file in `folder` until the result is closed. `BlockingIOError` means that another process has it.
+
+    The lock is on a file, because network file systems do not tell other machines of a lock on a folder.
+    """
     handle = (folder / ".lock").open("ab")
     try:
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -49,7 +52,7 @@ def _clear_abandoned(parent: Path) -> None:
         if not folder.is_dir() or folder.is_symlink():
             continue
         try:
-            with _lock_staging(folder):
+            with lock_inside(folder):
                 shutil.rmtree(folder, ignore_errors=True)
         except (BlockingIOError, FileNotFoundError):
             continue
@@ -91,7 +94,7 @@ def staged(target: Path) -> Iterator[Path]:
                 stack.callback(shutil.rmtree, folder, ignore_errors=True)
             (unlocked / "content").mkdir(parents=True)
             with suppress(OSError):  # some cluster file systems have no locks
-                stack.enter_context(_lock_staging(unlocked))
+                stack.enter_context(lock_inside(unlocked))
             unlocked.rename(hidden)
             yield hidden / "content"
             (hidden / "content").rename(target)  # replaces only an empty folder

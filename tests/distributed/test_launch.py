@@ -25,7 +25,7 @@ def planned(monkeypatch):
 
     def plan(gpus, command="train", **settings):
         calls = []
-        monkeypatch.setattr(launch, "_gpus", lambda _: gpus)
+        monkeypatch.setattr(launch, "visible_gpus", lambda _: gpus)
         monkeypatch.setattr(launch, "_run_workers", lambda flags, _: calls.append(flags))
         launch.relaunch(command, [], settings)
         return (os.path.basename(calls[0][1]), int(calls[0][3])) if calls else None

@@ -23,6 +23,7 @@ CONFIGS = {path.stem: path for path in sorted(Path(__file__).with_name("accelera
 
 _SECONDS_TO_SAVE = 1800  # after SIGTERM. torchrun's own 30 s would end a large model's rollouts before the checkpoint
 _LAUNCHER_PID, _ERROR_FILE = "_TRL_PAPO_LAUNCHER_PID", "_TRL_PAPO_ERROR_FILE"
+SWEEP_PID = "_TRL_PAPO_SWEEP_PID"
 _TRAINING_CONFIG_DECIDES = ("MIXED_PRECISION", "GRADIENT_ACCUMULATION_STEPS", "GRADIENT_CLIPPING")
 
 
@@ -43,7 +44,7 @@ def relaunch(command: str, argv: list[str], settings: Settings) -> None:
         _become_worker(command)
         return
     name, count = settings.get("accelerate_config"), process_count(settings)
-    if name is None and count == 1 and _gpus(settings) <= 1 and not settings.get("deepspeed"):
+    if name is None and count == 1 and visible_gpus(settings) <= 1 and not settings.get("deepspeed"):
         return
     # `deepspeed` is transformers' own way to name a DeepSpeed config, and needs only the processes.
     plain = command == "eval" or bool(settings.get("deepspeed"))
@@ -55,7 +56,7 @@ def relaunch(command: str, argv: list[str], settings: Settings) -> None:
             raise PapoError(f"deepspeed and accelerate_config={name!r} both configure DeepSpeed; drop one of them.")
         if not find_spec("deepspeed"):
             raise PapoError(f"accelerate_config={name!r} needs DeepSpeed, which is not installed; use ddp.")
-    if 0 < (gpus := _gpus(settings)) < count / config.num_machines:
+    if 0 < (gpus := visible_gpus(settings)) < count / config.num_machines:
         raise PapoError(f"num_processes={count} is more than the {gpus} visible GPUs; lower it or leave it unset.")
     flags = ["--config_file", str(file), "--num_processes", str(count)]
     if config.num_machines == 1 and config.main_process_port is None:
@@ -71,7 +72,7 @@ def process_count(settings: Settings) -> int:
         return count
     if (name := settings.get("accelerate_config")) is not None and (own := _read_config(name)[1].num_processes) > 0:
         return own
-    return max(1, _gpus(settings))
+    return max(1, visible_gpus(settings))
 
 
 def planned_zero_stage(settings: Settings, processes: int) -> int | None:
@@ -97,7 +98,14 @@ def leave_to_launcher(message: str | None = None) -> bool:
     return True
 
 
-def _gpus(settings: Settings) -> int:
+def end_with_sweep() -> None:
+    """If a sweep started this process, end when the sweep is killed, so that its devices are free for the next."""
+    if sweep := os.environ.pop(SWEEP_PID, None):
+        threading.Thread(target=_end_with, args=(int(sweep),), daemon=True).start()
+
+
+def visible_gpus(settings: Settings) -> int:
+    """Count the GPUs that a run with these settings may use."""
     import torch
 
     return 0 if settings.get("use_cpu") or not torch.accelerator.is_available() else torch.accelerator.device_count()

@@ -6,7 +6,7 @@ import os
 import sys
 
 from trl_papo import __version__
-from trl_papo.cli.launch import leave_to_launcher
+from trl_papo.cli.launch import end_with_sweep, leave_to_launcher
 from trl_papo.cli.quiet import quiet_libraries
 from trl_papo.dotted import users_line
 from trl_papo.errors import PapoError
@@ -17,13 +17,14 @@ COMMANDS = {
     "demo": "run the whole pipeline on a tiny model, on a CPU and offline",
     "convert": "make a block-diffusion model of a causal one",
     "train": "train with PAPO or another method",
+    "sweep": "train and evaluate every combination of some settings, such as methods and seeds",
     "sft": "masked supervised fine-tuning",
     "eval": "score a model, an adapter or a run, on a task or by rewards",
     "score": "grade saved completions, with no model",
     "lm_eval": "run lm-evaluation-harness on a model or an adapter",
     "generate": "answer one prompt and watch the canvas fill in",
     "merge": "write a trained model as one folder that others can load",
-    "report": "write one self-contained page about one or more runs",
+    "report": "write one self-contained page, or a table, about runs or a sweep",
 }
 
 
@@ -41,10 +42,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def message_of(error: Exception) -> str | None:
+    """Say what went wrong if the cause is bad input or the user's own code. Any other error needs its traceback."""
+    if isinstance(error, PapoError):
+        return str(error)
+    return f"{type(error).__name__}: {error}{line}" if (line := users_line(error)) else None
+
+
 def main(argv: list[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else argv
     command = _parser().parse_args(argv[:1] or ["--help"]).command
     quiet_libraries()
+    end_with_sweep()
     try:
         importlib.import_module(f"trl_papo.cli.{command}").main(argv[1:])
     except KeyboardInterrupt:
@@ -55,9 +64,8 @@ def main(argv: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
-        if not isinstance(error, PapoError) and not users_line(error):
+        if (message := message_of(error)) is None:
             raise
-        message = str(error) if isinstance(error, PapoError) else f"{type(error).__name__}: {error}{users_line(error)}"
         if not leave_to_launcher(message):
             print(f"trl-papo {command}: error: {printable(message)}", file=sys.stderr)
         return 2

@@ -1,4 +1,4 @@
-"""`trl-papo report`: one self-contained page about one or more runs."""
+"""`trl-papo report`: one self-contained page about runs or a sweep, or its table."""
 
 import argparse
 from pathlib import Path
@@ -11,15 +11,27 @@ def main(argv: list[str]) -> None:
     parser = Parser(
         prog="trl-papo report",
         description="Write one page that opens offline, with the runs' curves, scores and denoising trajectories.\n"
-        "A run may be finished, still going or killed.",
-        epilog="example:\n  trl-papo report runs/papo runs/diffu_grpo --output report.html",
+        "Runs that differ only in their seed are pooled. A run may be finished, still going or killed.",
+        epilog="example:\n  trl-papo report runs/papo runs/diffu_grpo --output report.html\n"
+        "  trl-papo report runs/which --baseline algorithm=papo --output table.tex",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's output_dir; several are overlaid")
+    parser.add_argument("runs", nargs="+", type=Path, metavar="RUN", help="a run's output_dir, or a sweep's")
     parser.add_argument(
-        "--output", type=Path, default="report.html", metavar="FILE", help="the page to write (default: %(default)s)"
+        "--output",
+        type=Path,
+        default="report.html",
+        metavar="FILE",
+        help="the page to write, or the table alone as .csv, .md or .tex (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--baseline",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="the row that the others are set against, seed by seed; repeat it to give more names",
     )
     args = parser.parse_intermixed_args(argv)
-    write_report(args.runs, args.output)
+    write_report(args.runs, args.output, args.baseline)
     print(printable(str(args.output)))

@@ -74,7 +74,7 @@ def main(argv: list[str]) -> None:
     )
     if settings.get("dry_run"):
         processes = int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings)
-        print(printable(dry_run(settings, processes, planned_zero_stage(settings, processes))))
+        print(printable(dry_run(settings, processes, planned_zero_stage(settings, processes)).text))
         return
     relaunch("train", argv, settings)
     job = plan_job(settings)

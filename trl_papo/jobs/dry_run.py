@@ -1,6 +1,7 @@
 """`trl-papo train --dry_run`: everything that can be checked before the GPUs are spent."""
 
 import math
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -23,6 +24,24 @@ from trl_papo.training.rewards import RewardFunc, process_reward_indices, reads_
 
 # What a reward meets early in a run: nothing, and a reply that breaks off.
 _SAMPLES = ("", "<reasoning>\n2 + 2 is")
+
+
+@dataclass(frozen=True)
+class Cost:
+    """What a whole run will take. Forward passes are those of all processes, at most."""
+
+    updates: int
+    rollouts: int
+    forward_passes: int
+    disk_bytes: float
+    gpu_bytes: float  # on each process
+
+
+@dataclass(frozen=True)
+class DryRun:
+    job: TrainingJob
+    cost: Cost
+    text: str
 
 
 def _call(reward: Reward, row: Row, tokenizer: PreTrainedTokenizerBase) -> list[float | None]:
@@ -52,7 +71,8 @@ def _reward_lines(
     return lines
 
 
-def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
+def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> tuple[list[str], int, int]:
+    """Give the lines on a run's work, its number of cycles, and the forward passes of a cycle on one process."""
     batch, group, mu = args.generation_batch_size, args.num_generations, args.num_iterations
     micro_batches = args.steps_per_generation * mu
     updates = micro_batches / args.gradient_accumulation_steps
@@ -73,7 +93,7 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
         "reference policy": micro_batches * states * needs_reference(args),
         "update (each with a backward pass)": micro_batches * states,
     }
-    return [
+    lines = [
         "Batch arithmetic",
         f"  {args.world_size} processes × {args.per_device_train_batch_size} rows × {args.steps_per_generation} steps "
         f"per generation = {batch} rollouts a cycle = {batch // group} prompts × {group} generations",
@@ -87,9 +107,11 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> list[str]:
         *(f"  {count:>5}  {name}" for name, count in passes.items() if count),
         f"  {sum(passes.values()):>5}  in all",
     ]
+    return lines, math.ceil(cycles), sum(passes.values())
 
 
-def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list[str]:
+def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> tuple[list[str], float, float]:
+    """Give the lines on a run's size, and its bytes on the disk and on each GPU."""
     assert plan.checkpoint is not None
     args, sizes = job.args, sizes_of(plan.checkpoint, job.model.peft_config)
     dtype = args.model_init_kwargs.get("dtype") or "float32"
@@ -106,13 +128,14 @@ def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> list
     tokens *= algorithm.count_states(plan.sampling, plan.family) if algorithm.coupled else 1  # they share a pass
     memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
     saves, disk = disk_bytes(sizes, args, _updates(args, len(job.train_dataset)), weight_bytes, zero_stage)
-    return [
+    lines = [
         f"Estimates, for {sizes.frozen + sizes.trained:,} weights of which {sizes.trained:,} are trained",
         f"  GPU memory on each process: about {sum(memory.values()) / 1e9:.1f} GB",
         *(f"    {size / 1e9:6.1f}  {name}" for name, size in memory.items() if size),
         *_fit_lines(memory),
         f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
     ]
+    return lines, disk, sum(memory.values())
 
 
 def _fit_lines(memory: dict[str, float]) -> list[str]:
@@ -132,14 +155,18 @@ def _updates(args: PAPOConfig, rows: int) -> int:
     return args.max_steps if args.max_steps > 0 else math.ceil(in_epochs)
 
 
-def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> str:
-    """What the run would do on that many processes, as text."""
+def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> DryRun:
+    """Check a run, and work out what it would do on that many processes."""
     job = plan_job(settings, config_class=type("PAPOConfig", (PAPOConfig,), {"world_size": processes}))
     args, row, tokenizer = job.args, job.train_dataset[0], job.tokenizer
     if args.rollout_mixin is not None:
         find_rollout_mixin(args.rollout_mixin)
     plan = plan_run(job.model.path, job.rewards, args, tokenizer, job.train_dataset, job.eval_dataset)
     (ids,) = plan.prompt_ids([row])
+    work, cycles, passes = _cost_lines(args, plan, len(job.train_dataset))
+    sizes, disk, memory = _size_lines(job, plan, zero_stage)
+    updates = _updates(args, len(job.train_dataset))
+    cost = Cost(updates, cycles * args.generation_batch_size, cycles * passes * processes, disk, memory)
     lines = [
         f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
         f"Algorithm: {args.algorithm}" + f", with {args.algorithm_kwargs}" * bool(args.algorithm_kwargs),
@@ -151,10 +178,10 @@ def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> str:
         f"Rewards for the completions {_SAMPLES}",
         *_reward_lines(job.rewards, args, row, tokenizer),
         "",
-        *_cost_lines(args, plan, len(job.train_dataset)),
+        *work,
         "",
-        *_size_lines(job, plan, zero_stage),
+        *sizes,
         "",
         "The checks passed. No weights were loaded.",
     ]
-    return "\n".join(lines)
+    return DryRun(job, cost, "\n".join(lines))

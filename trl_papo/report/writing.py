@@ -1,20 +1,30 @@
-"""Writes a report's file."""
+"""Writes a report's file: the page, or the table alone."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 from trl_papo.disk import write_atomically
 from trl_papo.errors import PapoError
+from trl_papo.report.comparison import compare
 from trl_papo.report.page import page
-from trl_papo.report.runs import read_runs
+from trl_papo.report.pooling import read_pools
+from trl_papo.report.table_files import FORMATS
 
 
-def write_report(runs: Sequence[Path], output: Path) -> None:
-    """Write one self-contained page about the runs, each a training run's `output_dir`, to `output`."""
+def write_report(runs: Sequence[Path], output: Path, baseline: str | Sequence[str] = ()) -> None:
+    """Write one self-contained page about some runs, or the table that compares them.
+
+    Args:
+        runs: Each is a training run's `output_dir`, or a sweep's. Runs that differ only in their seed are pooled.
+        output: The file. It ends in `.html` for the page, and in `.csv`, `.md` or `.tex` for the table.
+        baseline: The row that the others are set against, seed by seed, such as `"algorithm=papo"`.
+    """
     output = Path(output)
-    if output.suffix.lower() not in (".html", ".htm"):
-        raise PapoError(f"output={output} does not end in .html; name the page's file, such as report.html.")
-    text = page(read_runs(runs))
+    if (suffix := output.suffix.lower()) not in (".html", ".htm", *FORMATS):
+        raise PapoError(f"output={output} does not end in .html, for the page, or in .csv, .md or .tex, for the table.")
+    pools = read_pools(runs)
+    table = compare(pools, [baseline] if isinstance(baseline, str) else baseline)
+    text = FORMATS[suffix](table) if suffix in FORMATS else page([each.run for pool in pools for each in pool.members])
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(output, text.encode())

@@ -82,6 +82,21 @@ def read_config(path: Path) -> list[Entry]:
     return _after_a_move(list(_Expander(path).entries(documents[0], 0).values()), path.absolute())
 
 
+def read_values(text: str, origin: str) -> list[object]:
+    """Read values with commas between them, each written as it would be in a config."""
+    try:
+        (node,) = yaml.compose_all(f"[{text}]", Loader=_Loader)
+        values = _Expander(Path(origin)).value(node, 0)
+    except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
+        values = None
+    if not isinstance(values, list):
+        raise PapoError(
+            f"{origin} {excerpt(text)} cannot be read as values with commas between them. Put a list in [brackets], "
+            "and text that has commas, colons or braces in double quotes, inside the shell's own quotes."
+        )
+    return values
+
+
 def _after_a_move(entries: list[Entry], path: Path) -> list[Entry]:
     """A run's own config names the run's folder, and the files around it, as they were when it was written."""
     move = RunFolder(path.parent.parent).move

@@ -43,7 +43,13 @@ def parse_settings(
         else:
             print(format_help(listed, command, description, example), end="")
         raise SystemExit(0)
+    settings, environment = read_settings(options, argv)
+    os.environ.update(environment)
+    return settings
 
+
+def read_settings(options: dict[str, Option], argv: list[str]) -> tuple[Settings, dict[str, str]]:
+    """Give the settings that the configs and then the flags hold, and the configs' `env`, which is not applied."""
     flags = _split_flags(argv)
     configs = [words for flag, words in flags if flag == "--config"]
     if not all(configs):
@@ -51,16 +57,17 @@ def parse_settings(
     entries = [entry for names in configs for name in names for entry in read_config(find_config(name))]
     environment = {name: text for entry in entries if entry.key == "env" for name, text in _environment(entry).items()}
 
-    settings = {entry.key: _config_value(entry, options) for entry in entries if entry.key != "env"}
+    settings = {entry.key: config_value(entry, options) for entry in entries if entry.key != "env"}
     flagged: dict[str, object] = {}
     for flag, words in flags:
         if flag != "--config":
             name, value = _flag_value(flag, words, options)
-            if isinstance(flagged.get(name), list):
+            if name == "vary" and isinstance(before := flagged.get(name), list) and isinstance(value, list):
+                value = before + value
+            elif isinstance(flagged.get(name), list):
                 logger.warning("%s is given twice, and only the last counts. Put all its items after one flag.", flag)
             flagged[name] = value
-    os.environ.update(environment)
-    return settings | flagged
+    return settings | flagged, environment
 
 
 def _split_flags(argv: list[str]) -> list[tuple[str, list[str]]]:
@@ -100,7 +107,8 @@ def _flag_value(flag: str, words: list[str], options: dict[str, Option]) -> tupl
     return name, _converted(value, options[name], f"{flag} {excerpt(' '.join(words))}")
 
 
-def _config_value(entry: Entry, options: dict[str, Option]) -> object:
+def config_value(entry: Entry, options: dict[str, Option]) -> object:
+    """Give an entry's value in its setting's type, or refuse it."""
     if entry.key not in options and (hint := known_elsewhere(entry.key, options)):
         raise PapoError(f"{entry.where}: {entry.key} is not a setting here: {hint.replace('--', '')}")
     if entry.key not in options:
