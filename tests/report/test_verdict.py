@@ -85,7 +85,7 @@ def test_the_plain_evaluation_of_the_runs_own_task_comes_before_the_alphabetical
         ([START | {"stale": True}, LAST], {}, "stale"),
         ([START, LAST | {"stale": True}], {}, "stale"),
         ([START, result(2, 0.6)], {}, "not of the last weights"),
-        ([START, LAST | {"scored_by": "other"}], {}, "not scored by the same version"),
+        ([START, LAST | {"scored_by": "other"}], {}, "scored by the same version"),
         ([START, LAST | {"rows": "other"}], {}, "no result on the same rows"),
         ([START, LAST | {"decoding": {"diffusion_steps": 8}}], {}, "under the same decoder"),
         ([START, LAST | {"num_generations": 4}], {}, "under the same decoder"),
@@ -213,7 +213,7 @@ def test_the_decoders_key_covers_every_setting_of_decoding_with_its_default():
 def test_paces_make_one_curve_for_each_model_and_kind(run):
     paces = [({"diffusion_steps": 64}, 64), ({"diffusion_steps": 8}, 8), ({"confidence_threshold": 0.9}, 20.5)]
     results = [result(step, 0.5, decoding=way, forward_passes=count) for step in (0, 4) for way, count in paces]
-    write_evaluation(run / "eval/gsm8k", *results, result(2, 0.9, "validation"), confidence_threshold=[0.9])
+    write_evaluation(run / "eval/gsm8k", *results, result(2, 0.9, "validation"), confidence_threshold=0.9, decodings=[])
     (found,) = read_runs([run])
     (panel,) = passes_panels([found])
     curves = [(curve.is_start, curve.by_threshold, curve.line.x) for curve in panel.curves]

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, field
 
 from trl_papo.report.runs import LogLine, Run
+from trl_papo.runs.records import ACROSS_PROMPTS, WITHIN_PROMPTS
 
 SMOOTH_FROM = 50  # points; a shorter curve is drawn as it is
 MAX_POINTS = 1000  # of one drawn line; a panel is narrower than that many pixels
@@ -23,6 +24,8 @@ _MORE = {
     "reward_std": "Standard deviation of the reward",
     "frac_reward_zero_std": "Share of groups whose rewards are all equal",
     "completions/clipped_ratio": "Share of replies that fill the canvas",
+    ACROSS_PROMPTS: "Likeness of replies to different prompts",
+    WITHIN_PROMPTS: "Likeness of replies to one prompt",
     "entropy": "Entropy of the trained tokens",
     "drawn_step_entropy": "Entropy at the drawn steps",
     "loss": "Loss",

@@ -11,10 +11,9 @@ from pathlib import Path
 from trl_papo.errors import PapoError
 from trl_papo.runs import storage
 from trl_papo.runs.folder import INPUTS_FILE, RESULTS_FILE, RunFolder
-from trl_papo.runs.results import START
+from trl_papo.runs.results import NEWEST_VERSION, PACES, START
 from trl_papo.runs.storage import JsonObject
 
-_NEWEST_FORMAT = 2
 # What decides how replies are made, each with its default. Seeds, batches and rounding leave the way the same.
 DECODING: JsonObject = {
     **{"decoder": "standard", "num_generations": 1, "temperature": 0, "top_k": 0, "top_p": 1, "cfg_scale": 0},
@@ -27,7 +26,6 @@ AS_TRAINED = (
     *("diffusion_steps", "block_length", "sub_block_length", "prompt_template", "system_prompt", "as_chat"),
     *("chat_template_kwargs", "mask_token_id", "image_encoder", "image_resolution", "image_fit"),
 )
-PACE = ("diffusion_steps", "confidence_threshold")  # these trade forward passes for accuracy
 
 
 @dataclass
@@ -90,7 +88,7 @@ class Evaluation:
 def read_evaluations(folder: Path, run: RunFolder, trained: JsonObject) -> list[Evaluation]:
     """Read the results in one of a run's evaluation folders. `trained` holds the run's own settings."""
     file = folder / RESULTS_FILE
-    stored = storage.parse_versioned(file.read_bytes(), file, _NEWEST_FORMAT)
+    stored = storage.parse_versioned(file.read_bytes(), file, NEWEST_VERSION)
     settings, results, place = stored.get("settings", {}), stored["results"], folder.relative_to(run.path).as_posix()
     is_usual_place = re.fullmatch(rf"eval/{re.escape(_as_folder(stored['task']))}(-checkpoint-\d+)?", place)
     is_foreign = not is_usual_place and _is_elsewhere(settings.get("model_name_or_path"), run)
@@ -176,11 +174,13 @@ def _scorer(result: JsonObject, stored: JsonObject) -> str | None:
 
 def _way(result: JsonObject, settings: JsonObject) -> JsonObject:
     """Give the length, and each setting of the decoder that is not at its default."""
-    own = {name: value for name, value in settings.items() if not isinstance(value, list)}
+    own: JsonObject = settings | (
+        dict.fromkeys(PACES) if "decodings" in settings else {}
+    )  # then each result names its pace
     schedule = settings.get("lengths", {}).get(str(result["length"]), {})
     own |= {"block_length": schedule.get("block_length"), "diffusion_steps": schedule.get("steps")}
     own |= {"num_generations": result.get("num_generations")} | result.get("decoding", {})
-    if own.get("confidence_threshold") is not None or isinstance(own["diffusion_steps"], list):
+    if own.get("confidence_threshold") is not None:
         own["diffusion_steps"] = None
     names = [name for name in (*DECODING, *AS_TRAINED) if own.get(name) not in (None, DECODING.get(name))]
     whole = {name: int(own[name]) for name in names if isinstance(own[name], float) and own[name].is_integer()}

@@ -39,7 +39,7 @@ def objection(run: Run, each: Evaluation) -> str | None:
     if each.is_trial:
         return "a trial on the first rows"
     if each.is_stale:
-        return "stale, as other versions graded it"
+        return "stale, as another version of the code scored it"
     if _is_on_training_rows(run, each):
         return "on rows that the run trained on"
     if each.is_start:

@@ -4,9 +4,10 @@ import json
 from collections import defaultdict
 
 from trl_papo.report.curves import Curve, Line, Panel
-from trl_papo.report.evaluations import PACE, Evaluation, Score
+from trl_papo.report.evaluations import Evaluation, Score
 from trl_papo.report.pairs import objection
 from trl_papo.report.runs import Run
+from trl_papo.runs.results import PACES
 
 _Points = dict[float, tuple[Score, str]]  # by forward passes, each with the setting that gave it
 
@@ -18,7 +19,7 @@ def passes_panels(runs: list[Run]) -> list[Panel]:
         for each in run.evaluations:
             if each.score and each.forward_passes and not objection(run, each):
                 way = json.loads(each.decoder)
-                pace = ", ".join(f"{name} {way.pop(name)}" for name in PACE if name in way)
+                pace = ", ".join(f"{name} {way.pop(name)}" for name in PACES if name in way)
                 curves = groups[_title(each), each.rows, each.scored_by]
                 points = curves.setdefault((index, each.is_start, "threshold" in pace, json.dumps(way)), {})
                 points[each.forward_passes] = each.score, f"{each.model}, {_way(each, pace)}"

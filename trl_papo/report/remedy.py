@@ -9,11 +9,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from trl_papo.errors import PapoError
-from trl_papo.report.evaluations import AS_TRAINED, DECODING, PACE, Evaluation
+from trl_papo.report.evaluations import AS_TRAINED, DECODING, Evaluation
 from trl_papo.report.pairs import final_evaluations, has_true_start
 from trl_papo.report.runs import Run
 from trl_papo.runs.folder import RunFolder
 from trl_papo.runs.memory import RunMemory
+from trl_papo.runs.results import PACES
 from trl_papo.runs.storage import JsonObject
 
 _DATA_BLANK, _CODE_BLANK = "HELD_OUT_FILE", "FILE.py"
@@ -102,15 +103,10 @@ def _repeated(run: Run, result: Evaluation, config: JsonObject) -> JsonObject:
     settings, way = folder.move.settings(result.settings), json.loads(result.decoder)
     flags = _scored_on(settings, config) | {"lengths": [result.length]}
     for name, default in (DECODING | _REST | dict.fromkeys(AS_TRAINED)).items():
-        value = settings.get(name)
-        if (
-            name in PACE
-            and isinstance(value, list | None)
-            and any(isinstance(settings.get(each), list) for each in PACE)
-        ):
-            value = way.get(name)
+        value = (way if name in PACES and "decodings" in settings else settings).get(name, default)
         is_recalled = name in AS_TRAINED and name not in _CANVAS and "task" not in flags and value == config.get(name)
-        if not is_recalled and (value != default or (name == "prefill" and settings.get("task"))):
+        has_other_default = {"prefill": settings.get("task"), "temperature": "num_generations" in way}.get(name)
+        if not is_recalled and (value != default or has_other_default):
             flags[name] = value
     flags["dtype"] = settings.get("dtype")
     if re.fullmatch(r"checkpoint-\d+", name := os.path.basename(settings.get("model_name_or_path", ""))):

@@ -176,7 +176,7 @@ def _why_none(run: Run) -> list[str]:
         alike = [each for each in starts if (each.rows, each.decoder) == (last.rows, last.decoder)]
         lack = "has no result on the same rows under the same decoder"
         if alike:
-            lack = "was not scored by the same version of the grader and the rewards, as far as the files show"
+            lack = "is not known to have been scored by the same version of the grader and the rewards"
         if alike and (flaw := objection(run, alike[0])):
             lack = f"has a result that is {flaw}"
         alone = f"{_measure(last)} is {_figure(score.mean, last.verified is not None)} {after.when}"

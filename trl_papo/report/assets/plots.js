@@ -76,7 +76,7 @@ function curvePanel(panel, runs) {
     const label = runs[curve.run].name + (curve.raw ? " (smoothed)" : "");
     return runTrace(curve.run, label, { ...curve.line, mode, ...errorBars(curve) });
   });
-  const layout = plotLayout(panel.x_title, panel.percent ? { tickformat: ".3~%", hoverformat: ".2~%", rangemode: "nonnegative" } : {});
+  const layout = plotLayout(panel.x_title, panel.percent ? { tickformat: ".3~%", hoverformat: ".2~%", rangemode: "nonnegative", autorangeoptions: { clipmax: 1.05 } } : {});
   return {
     title: panel.title,
     note: lines.some((trace) => trace.error_y) ? "Bars: 95% intervals." : "",
@@ -102,7 +102,7 @@ function passesPanel(panel, runs) {
   Object.assign(layout, { height: 280, hovermode: "closest" });
   Object.assign(layout.xaxis, { type: "log", tickvals: Array.from({ length: 16 }, (_, power) => 2 ** power) });
   const notes = ["Bars: 95% intervals."];
-  if (panel.curves.some((curve) => curve.is_start)) notes.push("Dotted: the start.");
+  if (panel.curves.some((curve) => curve.is_start)) notes.push("Hollow: the start.");
   if (panel.curves.some((curve) => curve.by_threshold)) notes.push("Circles: fixed steps. Diamonds: confidence thresholds.");
   if (panel.prompt_blind !== null) {
     const passes = traces.flatMap((trace) => trace.x);
