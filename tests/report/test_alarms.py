@@ -121,6 +121,13 @@ def test_a_fall_that_has_passed_says_so_and_names_a_later_checkpoint():
     assert alarm.step < 100 and "recovered, to 1 " in alarm.text and "checkpoint-200." in alarm.text
 
 
+def test_accuracy_that_rises_only_after_its_alarm_is_said_to_have_risen():
+    texts = [
+        alarms(log_of({"reward": RISE}, through((140, 0.3), (200, end))), [], SETTINGS)[0].text for end in (0.3, 0.7)
+    ]
+    assert "since risen" not in texts[0] and "since risen, to 70.0% at update 200" in texts[1]
+
+
 def test_a_long_noisy_log_of_two_prompts_a_cycle_raises_none():
     settings = SETTINGS | {"generation_batch_size": 16, "num_iterations": 12}
     for rng in map(random.Random, range(10)):

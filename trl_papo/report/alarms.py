@@ -13,9 +13,9 @@ from trl_papo.report.runs import LogLine
 from trl_papo.report.windows import Series, Window, pace_of
 from trl_papo.runs.records import ACROSS_PROMPTS, WITHIN_PROMPTS
 
-ERRORS = 3.5  # the standard errors that a change must exceed
+ERRORS = 3.5  # the standard errors that a rise must exceed
 ALIKE, IDENTICAL = 0.7, 0.98  # similarities across prompts
-REWARD_RISE, REWARD_FALL = 0.5, 0.3  # in standard deviations of single rollouts' rewards
+RISE, FALL = 0.5, 0.3  # in standard deviations of single rollouts
 FLAT_EVALUATIONS, CEILING = 3, 0.9
 KL = 2.0  # nats a token
 FILLED, FILLED_RISE = 0.5, 0.3  # shares of replies
@@ -89,18 +89,23 @@ def _reward_without_accuracy(reward: Series, accuracy: list[Window]) -> Alarm | 
     """Accuracy can lag behind the reward, so the reward must have been up for several evaluations in a row."""
     if not accuracy or (first := accuracy[0]).mean >= CEILING:
         return None
-    start, since = reward.until(first.step) or reward.opening(), []
+    start, since = reward.until(first.step) or reward.opening(), list[float]()
     for held_out in accuracy[1:]:
         if not (start and (now := reward.until(held_out.step))):
             continue
-        has_risen = now.errors_from(start) > ERRORS and now.mean - start.mean >= REWARD_RISE * start.spread
+        has_risen = now.errors_from(start) > ERRORS and now.mean - start.mean >= RISE * start.spread
         since = [*since, held_out.mean][-FLAT_EVALUATIONS:] if has_risen else []
         if len(since) == FLAT_EVALUATIONS and max(fmean(since), held_out.mean) <= first.mean + first.noise:
             text = (
                 f"The reward rises while held-out accuracy does not: from update {first.step} to {held_out.step} the "
                 f"reward went from {start.mean:.3g} to {now.mean:.3g}, and accuracy from {first.mean:.1%} to "
-                f"{held_out.mean:.1%}. See in the report which reward rose. If wrong answers earn it, as they do one "
-                "for format, give it less weight in reward_weights. If not, train on more prompts."
+                f"{held_out.mean:.1%}. "
+            )
+            if (last := accuracy[-1]).step > held_out.step and last.errors_from(first) > 2:
+                text += f"Accuracy has since risen, to {last.mean:.1%} at update {last.step}. "
+            text += (
+                "See in the report's curves which reward rose. If wrong answers can earn it, as with a reward for "
+                "format, give it less weight in reward_weights. If they cannot, train on more prompts."
             )
             return Alarm("reward_without_accuracy", held_out.step, text)
     return None
@@ -113,8 +118,9 @@ def _fall(figure: str, start: Window | None, windows: list[Window], checkpoints:
     peak = windows[0]
     for looks, now in enumerate(windows, start=1):
         peak = max(peak, now, key=lambda window: window.mean)
-        least = max(REWARD_FALL * max(peak.spread, now.spread), (peak.mean - start.mean) / 3)
-        if peak.mean - now.mean >= least and peak.errors_from(now) > 2 + math.sqrt(1.5 * math.log(looks)):
+        least = max(FALL * max(peak.spread, now.spread), (peak.mean - start.mean) / 3)
+        errors = 2 + math.sqrt(1.5 * math.log(looks))  # the more windows, the further apart two lie by chance
+        if peak.mean - now.mean >= least and peak.errors_from(now) > errors:
             break
     else:
         return None
