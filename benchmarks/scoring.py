@@ -36,9 +36,8 @@ def _cpu_seconds(task: str, rows: list[Row]) -> float:
         file = Path(folder) / "completions.jsonl"
         file.write_text("".join(json.dumps(row) + "\n" for row in rows))
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
-        subprocess.run(
-            [sys.executable, "-m", "trl_papo", "score", file, "--task", task], check=True, capture_output=True
-        )
+        command = [sys.executable, "-m", "trl_papo", "score", file, "--task", task, "--prompt_blind_replies", "0"]
+        subprocess.run(command, check=True, capture_output=True)
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 

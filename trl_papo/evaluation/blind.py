@@ -17,9 +17,9 @@ from trl_papo.grading.samples import grouped
 from trl_papo.tasks.calling import Rewards
 from trl_papo.tasks.prompts import laid_out
 
-HELP = "Replies to try for the prompt-blind score; 0 for none. Unset: 4 to 16, or from 1 for code and reward models."
+HELP = "Replies to try for the prompt-blind score; 0 for none. Unset: 2 to 16, or from 1 for code and reward models."
 _MOST = 16
-_BUDGET, _FEWEST = 4096, 4  # completions to mark, and the replies that are tried even if they exceed that
+_BUDGET, _FEWEST = 4096, 2  # completions to mark, and the replies that are tried even if they exceed that
 _SLOW_BUDGET, _SLOW_FEWEST = 64, 1
 _DECIDING = ("verified", "paper", "reward")
 
@@ -40,6 +40,8 @@ def check_count(count: int | None) -> None:
 
 def prompt_blind(marker: Marker, samples: Sequence[Sample], marks: Marks, count: int | None = None) -> Blind:
     """Try `count` replies, taken in turn from the model's own and from the commonest references."""
+    if count == 0:
+        return Blind()
     problems = [own[0] for own in grouped(samples, [each.problem for each in samples]).values()]
     if count is None:
         budget, fewest = (_SLOW_BUDGET, _SLOW_FEWEST) if marker.is_slow else (_BUDGET, _FEWEST)
@@ -80,10 +82,17 @@ def _own_replies(marker: Marker, samples: Sequence[Sample], marks: Marks) -> Ite
     scores = marks.totals if marker.rewards.functions else marks.grades["verified"]
     best = sorted(zip(scores, samples, strict=True), key=lambda pair: -pair[0])
     by_text = grouped(best, [each.completion for _, each in best]).values()
-    by_answer = grouped(best, [marker.task.parse_answer(each.graded_text) or each.completion for _, each in best])
+    by_answer = grouped(best, [_answer(marker, each) for _, each in best])
     earning = sorted(by_answer.values(), key=lambda own: -sum(score for score, _ in own))
     written = sorted(by_text, key=len, reverse=True)
     return _in_turn(*([own[0][1] for own in ranking] for ranking in (written, earning, by_text)))
+
+
+def _answer(marker: Marker, sample: Sample) -> str:
+    """A reply stands for itself where it has no answer, or where a user's parser fails on it."""
+    with suppress(Exception):
+        return str(marker.task.parse_answer(sample.graded_text) or sample.completion)
+    return sample.completion
 
 
 def _references(marker: Marker, problems: Sequence[Sample]) -> Iterator[Sample]:
