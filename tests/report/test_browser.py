@@ -64,12 +64,11 @@ def test_runs_are_overlaid_and_can_be_hidden(show, tmp_path):
     page = show(first, second)
     assert texts(page, ".panel h3") == [
         "Reward",
-        "Reward against wall time",
         "Evaluation accuracy",
         "Entropy by denoising step",
         "KL to the reference policy",
     ]
-    assert page.locator(".panel:has(.scatterlayer .trace)").count() == 5
+    assert page.locator(".panel:has(.scatterlayer .trace)").count() == 4
     assert page.locator(".errorbar path").count() == 2
     assert texts(page, "#differences td") == ["lora.r", "8", "16"]
     assert texts(page, "#evaluation td")[1:3] == ["50.0% 40.0–60.0", "25.0% 17.0–34.0"]

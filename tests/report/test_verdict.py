@@ -215,7 +215,7 @@ def test_paces_make_one_curve_for_each_model_and_kind(run):
     results = [result(step, 0.5, decoding=way, forward_passes=count) for step in (0, 4) for way, count in paces]
     write_evaluation(run / "eval/gsm8k", *results, result(2, 0.9, "validation"), confidence_threshold=0.9, decodings=[])
     (found,) = read_runs([run])
-    (panel,) = passes_panels([found])
+    (panel,) = passes_panels([[found]])
     curves = [(curve.is_start, curve.by_threshold, curve.line.x) for curve in panel.curves]
     assert curves == [(True, False, [8, 64]), (True, True, [20.5]), (False, False, [8, 64]), (False, True, [20.5])]
     assert panel.prompt_blind == 0.05 and panel.curves[2].labels[0] == "checkpoint-4, diffusion_steps 8"

@@ -31,6 +31,7 @@ class Row:
     failed: int
     unfinished: int
     is_picked: bool
+    is_baseline: bool
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
         seeds = next((cell.seeds for column in columns if (cell := column.cells[number])), 0)
         failed = sum(bool(each.failure) for each in pool.members)
         unfinished = sum(not (each.failure or each.has_ended) for each in pool.members)
-        rows.append(Row(pool.labels, seeds, failed, unfinished, number in picked))
+        rows.append(Row(pool.labels, seeds, failed, unfinished, number in picked, number in against))
 
     notes = ["A score is the mean over seeds, with its 95% interval over seeds where there are several."] * bool(found)
     if named := dict.fromkeys(pools[number].name for number in against if number is not None):
@@ -68,7 +69,8 @@ def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
     if any(len(_comparable(measure)) > 1 for measure in found):
         notes.append("The rows do not all share their problems and their reward. Only those that do are compared.")
     notes += dict.fromkeys(measure.note for measure in found if measure.note)
-    return Comparison(rows, columns, notes + [note for pool in pools for note in _mishaps(pool)])
+    notes += [f"{each.run.name} failed in {each.failure}" for pool in pools for each in pool.members if each.failure]
+    return Comparison(rows, columns, notes)
 
 
 def _columns(measure: Measure, against: list[int | None]) -> list[Column]:
@@ -116,13 +118,6 @@ def _best(measure: Measure) -> list[int]:
         for number, mean in means.items()
         if mean == max(means.values()) > min(means.values())
     ]
-
-
-def _mishaps(pool: Pool) -> list[str]:
-    notes = [f"{each.run.name} failed in {each.failure}" for each in pool.members if each.failure]
-    if (ended := sum(each.has_ended for each in pool.members)) > len(pool.counted):
-        notes.append(f"{pool.name} has {ended} runs, and some share a seed. Each seed counts once.")
-    return notes
 
 
 def _baselines(pools: list[Pool], words: Sequence[str]) -> list[int | None]:

@@ -1,14 +1,17 @@
-"""Turns the runs' logs into the panels that the page draws."""
+"""Turns the runs' logs into the panels that the page draws. Each pool of seeds is one curve."""
 
 import math
 import re
 from dataclasses import dataclass, field
+from statistics import fmean
 
 from trl_papo.report.runs import LogLine, Run
 from trl_papo.runs.records import ACROSS_PROMPTS, WITHIN_PROMPTS
 
 SMOOTH_FROM = 50  # points; a shorter curve is drawn as it is
 MAX_POINTS = 1000  # of one drawn line; a panel is narrower than that many pixels
+FEW_POINTS = 200  # of a line with a band, or of one among many
+MANY_CURVES = 8  # as many as the page has colours
 
 # Log key and title, in the page's order.
 _MAIN = {
@@ -54,42 +57,53 @@ class Line:
 
 @dataclass
 class Curve:
-    run: int  # index into the page's runs
+    pool: int  # index into the page's pools
     line: Line
     raw: Line | None = None  # set where `line` is smoothed
     intervals: list[tuple[float, float] | None] = field(default_factory=list)  # (low, high) at each point of `line`
     labels: list[str] = field(default_factory=list)  # what made each point, where they differ
     is_start: bool = False  # of the model that the run began with
     by_threshold: bool = False  # its points are confidence thresholds
+    band: tuple[list[float], list[float]] | None = None  # the lowest and the highest seed at each point of `line`
+    is_smoothed: bool = False
 
 
 @dataclass
 class Panel:
     title: str
-    x_title: str
     curves: list[Curve]
     percent: bool = False
     prompt_blind: float | None = None
 
 
-def main_panels(runs: list[Run]) -> list[Panel]:
-    panels = [_by_update(runs, key, title) for key, title in _MAIN.items()]
-    panels.insert(1, _reward_by_time(runs))
+@dataclass
+class Axes:
+    """What a pool's curves can be drawn against, besides updates. Each is None where the records do not say."""
+
+    rollouts_an_update: float | None
+    seconds: Line | None  # at some updates, as the mean over seeds
+
+
+def main_panels(pools: list[list[Run]]) -> list[Panel]:
+    panels = [_panel(pools, key, title) for key, title in _MAIN.items()]
     return [panel for panel in panels if panel.curves]
 
 
-def more_panels(runs: list[Run]) -> list[Panel]:
-    keys = {key for run in runs for line in run.log for key in line.metrics}
+def _keys(pools: list[list[Run]]) -> set[str]:
+    return set().union(*(line.metrics for runs in pools for run in runs for line in run.log))
+
+
+def more_panels(pools: list[list[Run]]) -> list[Panel]:
+    keys = _keys(pools)
     rewards = {key: f"Reward: {match[1]}" for key in sorted(keys) if (match := re.fullmatch("rewards/(.+)/mean", key))}
-    return [_by_update(runs, key, title) for key, title in (rewards | _MORE).items() if key in keys]
+    return [_panel(pools, key, title) for key, title in (rewards | _MORE).items() if key in keys]
 
 
-def own_panels(runs: list[Run]) -> list[Panel]:
+def own_panels(pools: list[list[Run]]) -> list[Panel]:
     """Give a panel for each key that a user's method or reward logged."""
-    keys = {key for run in runs for line in run.log for key in line.metrics}
-    known = _MAIN | _MORE
+    keys, known = _keys(pools), _MAIN | _MORE
     own = (key for key in keys if not (key in known or key.removeprefix("eval_") in known or _MINOR.fullmatch(key)))
-    return [_by_update(runs, key, key) for key in sorted(own, key=lambda key: (key.startswith("eval_"), key))[:MAX_OWN]]
+    return [_panel(pools, key, key) for key in sorted(own, key=lambda key: (key.startswith("eval_"), key))[:MAX_OWN]]
 
 
 def lines_with(run: Run, key: str) -> list[LogLine]:
@@ -98,16 +112,39 @@ def lines_with(run: Run, key: str) -> list[LogLine]:
     return [by_step[step] for step in sorted(by_step)]
 
 
-def _by_update(runs: list[Run], key: str, title: str) -> Panel:
+def axes(runs: list[Run]) -> Axes:
+    """Say how many rollouts and seconds a pool's updates took."""
+    names = ("generation_batch_size", "gradient_accumulation_steps", "steps_per_generation", "num_iterations")
+    batch, accumulated, micro_batches, mu = (runs[0].settings.get(name) if runs else None for name in names)
+    rollouts = batch * accumulated / (micro_batches * mu) if batch and accumulated and micro_batches and mu else None
+    # An evaluation is logged at its update too, but later, so an update's first line counts.
+    clocks = [{line.step: line.time for line in reversed(run.log) if line.time is not None} | {0: 0.0} for run in runs]
+    steps = _shared_steps(clocks)
+    steps = [steps[place] for place in _even(len(steps), FEW_POINTS)]
+    seconds = _rounded([*steps], [fmean(clock[step] for clock in clocks) for step in steps])
+    return Axes(rollouts, seconds if len(steps) > 1 else None)
+
+
+def _shared_steps(logs: list[dict[int, float]]) -> list[int]:
+    return sorted(set(logs[0]).intersection(*logs[1:])) if logs else []
+
+
+def _even(count: int, most: int) -> list[int]:
+    return sorted({*range(0, count, math.ceil(count / most)), count - 1}) if count else []
+
+
+def _panel(pools: list[list[Run]], key: str, title: str) -> Panel:
     curves = []
-    for index, run in enumerate(runs):
-        if lines := lines_with(run, key):
-            line = Line([entry.step for entry in lines], [entry.metrics[key] for entry in lines])
-            if key == "eval_accuracy":  # never smoothed: each point has its own interval
-                curves.append(Curve(index, line, intervals=[_interval(entry) for entry in lines]))
-            else:
-                curves.append(_curve(index, line))
-    return Panel(title, "Update", curves, percent=key in _SHARES)
+    for index, runs in enumerate(pools):
+        logs = [
+            log for run in runs if (log := {line.step: line.metrics[key] for line in run.log if key in line.metrics})
+        ]
+        logs = logs if _shared_steps(logs) else logs[:1]
+        if logs:
+            curves.append(_curve(index, logs, key != "eval_accuracy", len(logs) > 1 or len(pools) > MANY_CURVES))
+        if logs and key == "eval_accuracy" and len(runs) == 1 and len(logs[0]) == len(curves[-1].line.x):
+            curves[-1].intervals = list(map(_interval, lines_with(runs[0], key)))
+    return Panel(title, curves, percent=key in _SHARES)
 
 
 def _interval(line: LogLine) -> tuple[float, float] | None:
@@ -115,29 +152,22 @@ def _interval(line: LogLine) -> tuple[float, float] | None:
     return None if low is None or high is None else (low, high)
 
 
-def _reward_by_time(runs: list[Run]) -> Panel:
-    timed = [
-        [(line.time, line.metrics["reward"]) for line in lines_with(run, "reward") if line.time is not None]
-        for run in runs
-    ]
-    longest = max((time for points in timed for time, _ in points), default=0)
-    unit, seconds = ("Hours", 3600) if longest > 7200 else ("Minutes", 60) if longest > 180 else ("Seconds", 1)
-    curves = [
-        _curve(index, Line([time / seconds for time, _ in points], [reward for _, reward in points]))
-        for index, points in enumerate(timed)
-        if points
-    ]
-    return Panel("Reward against wall time", unit, curves)
-
-
-def _curve(run: int, line: Line) -> Curve:
-    count = len(line.x)
-    if count < SMOOTH_FROM:
-        return Curve(run, line)
-    even = sorted({*range(0, count, math.ceil(count / MAX_POINTS)), count - 1})
-    smooth = _rounded([line.x[place] for place in even], moving_average(line.y, even, radius=max(2, count // 50)))
-    kept = extremes(line.y)
-    return Curve(run, smooth, raw=_rounded([line.x[place] for place in kept], [line.y[place] for place in kept]))
+def _curve(pool: int, logs: list[dict[int, float]], may_smooth: bool, is_brief: bool) -> Curve:
+    """Average the seeds at the updates that all have logged. A brief curve has fewer points, and no raw line."""
+    steps = _shared_steps(logs)
+    seeds = [[log[step] for step in steps] for log in logs]
+    places = _even(len(steps), FEW_POINTS if is_brief else MAX_POINTS)
+    is_smoothed = may_smooth and len(steps) >= SMOOTH_FROM
+    radius = max(2, len(steps) // 50) if is_smoothed else 0
+    points = list(zip(*(moving_average(values, places, radius) for values in seeds), strict=True))
+    x = [float(steps[place]) for place in places]
+    curve = Curve(pool, _rounded(x, [sum(each) / len(each) for each in points]), is_smoothed=is_smoothed)
+    if len(seeds) > 1:
+        curve.band = _rounded(x, list(map(min, points))).y, _rounded(x, list(map(max, points))).y
+    elif is_smoothed and not is_brief:
+        kept = extremes(seeds[0])
+        curve.raw = _rounded([steps[place] for place in kept], [seeds[0][place] for place in kept])
+    return curve
 
 
 def moving_average(values: list[float], places: list[int], radius: int) -> list[float]:

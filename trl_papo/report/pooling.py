@@ -49,7 +49,7 @@ class Member:
 
 @dataclass
 class Pool:
-    """The runs of one setting. Every pool of a report has the same names in `labels`."""
+    """The runs of one setting, each with another seed. Every pool of a report has the same names in `labels`."""
 
     members: list[Member]
     labels: dict[str, str] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class Pool:
 
     @property
     def counted(self) -> list[Member]:
-        """Give the runs whose scores are pooled, one for each seed.
+        """Give the runs whose scores are pooled.
 
         They are those that have ended. Where none has and there is no sweep, they are those that have got furthest.
         """
@@ -70,8 +70,12 @@ class Pool:
         if not ended and not any(each.swept for each in self.members):
             furthest = max(each.run.updates for each in self.members)
             ended = [each for each in self.members if each.run.updates == furthest]
-        by_seed = {each.seed: each for each in sorted(ended, key=lambda each: bool(each.run.evaluations))}
-        return [each for each in ended if by_seed[each.seed] is each]
+        return ended
+
+    @property
+    def drawn(self) -> list[Run]:
+        """Give the runs whose curves are pooled: the counted ones, or until there are some, all that have a log."""
+        return [each.run for each in self.counted or self.members if each.run.log]
 
 
 def read_pools(paths: Sequence[Path]) -> list[Pool]:
@@ -79,15 +83,20 @@ def read_pools(paths: Sequence[Path]) -> list[Pool]:
     members = _read_members([folder for path in paths for folder in _run_folders(Path(path))])
     varied = _varied_names(members)
     rows = [row for row in settings_rows([each.run for each in members]) if _sets_apart(row)]
-    pools: dict[object, Pool] = {}
+    alike: dict[object, list[Pool]] = {}
+    found: list[Pool] = []
     for number, member in sorted(enumerate(members), key=lambda pair: not pair[1].run.settings):
         labels = {name: spelled(member.setting(name)) for name in varied}
-        key: object = (*labels.values(), *(row["values"][number] for row in rows))
+        own = alike.setdefault((*labels.values(), *(row["values"][number] for row in rows)), [])
         if not member.run.settings:  # it has not begun, or only the trainer's own log is left
-            alike = (own for own, pool in pools.items() if member.swept and pool.labels == labels)
-            key = next(alike, member.run.folder)
-        pools.setdefault(key, Pool([], labels)).members.append(member)
-    found = list(pools.values())
+            own = [pool for pool in found if member.swept and pool.members[0].swept and pool.labels == labels]
+        # A second run of one seed is no further seed, and may differ in code that no record shows.
+        if (
+            pool := next((pool for pool in own if member.seed not in [each.seed for each in pool.members]), None)
+        ) is None:
+            own.append(pool := Pool([], labels))
+            found.append(pool)
+        pool.members.append(member)
     for pool in found:
         pool.members.sort(key=lambda each: _natural(each.seed))
     _tell_apart(found)

@@ -1,6 +1,6 @@
 """Did it work? What a run trained, and its score before and after, if a fair pair of them exists."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 
 from trl_papo.report.curves import lines_with
@@ -8,6 +8,7 @@ from trl_papo.report.evaluations import Evaluation, Score
 from trl_papo.report.pairs import EARLIER, final_evaluations, objection, start_of
 from trl_papo.report.remedy import Remedy, remedy
 from trl_papo.report.runs import LogLine, Run
+from trl_papo.report.seeds import SeedMean
 
 # In the order of their worth as evidence, each with how training measures it.
 _LOGGED = {
@@ -36,6 +37,7 @@ class Change:
     source: str
     prompt_blind: float | None = None
     is_loss: bool = False
+    basis: tuple[str, ...] = ()  # equal for the changes of two seeds that can be pooled
 
 
 @dataclass
@@ -57,6 +59,36 @@ def verdict(run: Run) -> Verdict:
         return Verdict(*facts, None, "There is no fair before and after.", _why_none(run), remedy(run))
     is_whole = change.prompt_blind is not None or (change.is_loss and not run.settings.get("task"))
     return Verdict(*facts, change, _headline(change), _cautions(run, change), None if is_whole else remedy(run))
+
+
+def pooled_verdict(runs: list[Run]) -> Verdict:
+    """Say what came of several seeds. Those count whose pairs are alike, and their means have intervals over seeds."""
+    verdicts = list(map(verdict, runs))
+    alike: dict[object, list[tuple[Verdict, Change]]] = {}
+    for each in verdicts:
+        if each.change:
+            alike.setdefault((each.change.measure, each.change.basis), []).append((each, each.change))
+    if len(runs) == 1 or not alike:
+        return verdicts[0]
+    own, changes = zip(*max(alike.values(), key=len), strict=True)
+    first = changes[0]
+
+    def pooled(points: list[Point]) -> Point:
+        mean = SeedMean.of([each.mean for each in points], first.percent)
+        when = points[0].when if len({each.when for each in points}) == 1 else "at each seed's chosen update"
+        return Point(when, mean.mean, mean.low, mean.high)
+
+    change = replace(
+        first,
+        measure=f"{first.measure}, as the mean of {len(changes)} seed{'s' * (len(changes) > 1)},",
+        before=pooled([each.before for each in changes]),
+        after=pooled([each.after for each in changes]),
+        prompt_blind=max((each.prompt_blind for each in changes if each.prompt_blind is not None), default=None),
+    )
+    cautions = _cautions(runs[0], change)
+    if left_out := len(runs) - len(changes):
+        cautions.append(f"{left_out} of the {len(runs)} seeds have no such pair of scores, and are left out.")
+    return replace(own[0], change=change, headline=_headline(change), cautions=cautions)
 
 
 def method(run: Run) -> str | None:
@@ -84,7 +116,14 @@ def _evaluated(run: Run) -> Change | None:
                 source += f" The checkpoint was chosen on validation rows, from a run of {run.updates} updates."
             blind = [each.prompt_blind for each in (before, after) if each.prompt_blind is not None]
             points = _point(0, before), _point(trained.step, after)
-            return Change(_measure(trained), trained.verified is not None, *points, source, max(blind, default=None))
+            return Change(
+                _measure(trained),
+                trained.verified is not None,
+                *points,
+                source,
+                max(blind, default=None),
+                basis=trained.basis,
+            )
     return None
 
 

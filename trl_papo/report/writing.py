@@ -24,7 +24,7 @@ def write_report(runs: Sequence[Path], output: Path, baseline: str | Sequence[st
         raise PapoError(f"output={output} does not end in .html, for the page, or in .csv, .md or .tex, for the table.")
     pools = read_pools(runs)
     table = compare(pools, [baseline] if isinstance(baseline, str) else baseline)
-    text = FORMATS[suffix](table) if suffix in FORMATS else page([each.run for pool in pools for each in pool.members])
+    text = FORMATS[suffix](table) if suffix in FORMATS else page(pools, table)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(output, text.encode())

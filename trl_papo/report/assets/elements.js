@@ -1,7 +1,9 @@
 "use strict";
 // Builds elements. Data reaches the page only as text nodes, never as markup.
 
-const colour = (run) => `var(--run-${run % 8})`;
+const COLOURS = 8;
+const ranks = []; // of each pool of seeds. The first few have a colour of their own
+const colour = (pool) => `var(--run-${ranks[pool] % COLOURS})`;
 const byId = (id) => document.getElementById(id);
 
 // Spells out control codes and bidirectional overrides, which would be invisible or would reorder the text.
@@ -31,9 +33,9 @@ function counted(count, noun) {
   return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 }
 
-function swatch(run) {
+function swatch(pool) {
   const dot = element("span", "swatch");
-  dot.style.background = colour(run);
+  dot.style.background = colour(pool);
   return dot;
 }
 
@@ -45,6 +47,11 @@ function table(headings, rows) {
   const frame = element("div", "card scroll", element("table", "", head, body));
   frame.tabIndex = 0;
   return frame;
+}
+
+// Leaves a few parts as they are, and folds many under a summary.
+function folded(isLong, summary, ...parts) {
+  return isLong ? [element("details", "", element("summary", "", summary), ...parts)] : parts;
 }
 
 // The JSON that the tag with this id holds, gzipped and in base64.

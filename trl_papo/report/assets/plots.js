@@ -1,4 +1,4 @@
-// Draws the panels with plotly. Each trace names its run in `legendgroup`, so that the run can be hidden.
+// Draws the panels with plotly. Each trace names its pool of seeds in `legendgroup`, so that the pool can be hidden.
 
 const PLOT_CONFIG = { responsive: true, displaylogo: false, modeBarButtons: [["toImage", "resetScale2d"]] };
 
@@ -8,21 +8,31 @@ function plotlyText(text) {
 }
 
 const drawn = new Map(); // each plot's traces, layout and config, with colours still as CSS variables
-const hiddenRuns = new Set();
+const hiddenPools = new Set();
+let otherAxis = null; // what curves are drawn against in place of updates
 
 // Plotly cannot read a CSS variable, so it is given a copy with the present theme's colours.
 function themed(value, style) {
-  if (Array.isArray(value)) return value.map((each) => themed(each, style));
+  if (Array.isArray(value)) return typeof value[0] === "object" ? value.map((each) => themed(each, style)) : value;
   if (!value || typeof value !== "object") return value;
   const own = (key, each) => (/color$/.test(key) && each.startsWith("var(") ? style.getPropertyValue(each.slice(4, -1)).trim() : themed(each, style));
   return Object.fromEntries(Object.entries(value).map(([key, each]) => [key, own(key, each)]));
 }
 
+// Moves a figure from updates to the chosen axis, and leaves out the pools that have no such axis.
+function alongAxis(figure) {
+  if (!otherAxis || !figure.byUpdate) return figure;
+  const placed = figure.traces.filter((trace) => otherAxis.places[trace.legendgroup]);
+  const traces = placed.map((trace) => ({ ...trace, x: trace.x.map(otherAxis.places[trace.legendgroup]) }));
+  const xaxis = { ...figure.layout.xaxis, dtick: null, exponentformat: "SI", hoverformat: ",.4~r", title: { ...figure.layout.xaxis.title, text: otherAxis.title } };
+  return { ...figure, traces, layout: { ...figure.layout, xaxis } };
+}
+
 function draw(plot, figure) {
   drawn.set(plot, figure);
-  const { traces, layout, config } = themed(figure, getComputedStyle(document.documentElement));
-  if (plot.closest(".panel")) traces.forEach((trace) => (trace.visible = !hiddenRuns.has(trace.legendgroup)));
-  return Plotly.react(plot, traces, { ...layout, uirevision: figure.title }, { ...PLOT_CONFIG, ...config });
+  const shown = figure.traces.filter((trace) => !(plot.closest(".panel") && hiddenPools.has(trace.legendgroup)));
+  const { traces, layout, config } = themed(alongAxis({ ...figure, traces: shown }), getComputedStyle(document.documentElement));
+  return Plotly.react(plot, traces, { ...layout, uirevision: `${figure.title} ${otherAxis?.title}` }, { ...PLOT_CONFIG, ...config });
 }
 
 const redraw = () => drawn.forEach((figure, plot) => draw(plot, figure));
@@ -45,21 +55,21 @@ function plotLayout(xTitle, yAxis = {}) {
   };
 }
 
-function runTrace(run, label, fields) {
+function runTrace(pool, label, fields) {
   return {
     mode: "lines",
-    legendgroup: String(run),
-    marker: { color: colour(run), size: 6 },
+    legendgroup: String(pool),
+    marker: { color: colour(pool), size: 6 },
     hovertemplate: `%{y}  ${plotlyText(label)}<extra></extra>`,
     ...fields,
-    line: { color: colour(run), width: 2, ...fields.line },
+    line: { color: colour(pool), width: 2, ...fields.line },
   };
 }
 
-function errorBars({ run, line, intervals }) {
+function errorBars({ pool, line, intervals }) {
   if (!intervals.some(Boolean)) return {};
   const distances = (end) => intervals.map((ends, place) => (ends ? Math.abs(ends[end] - line.y[place]) : 0));
-  return { error_y: { array: distances(1), arrayminus: distances(0), color: colour(run), thickness: 1, width: 3 } };
+  return { error_y: { array: distances(1), arrayminus: distances(0), color: colour(pool), thickness: 1, width: 3 } };
 }
 
 // Steps are whole numbers, and plotly would put ticks between a few of them.
@@ -68,40 +78,49 @@ function wholeTicks(layout, traces) {
   return layout;
 }
 
-function curvePanel(panel, runs) {
-  const faint = { line: { width: 1 }, opacity: runs.length > 1 ? 0.12 : 0.22, hoverinfo: "skip", hovertemplate: null };
-  const raw = panel.curves.filter((curve) => curve.raw).map((curve) => runTrace(curve.run, "", { ...curve.raw, ...faint }));
+// The span from the lowest seed to the highest, as one closed shape.
+function bandTrace({ pool, line: { x }, band: [low, high] }) {
+  const shape = { x: [...x, ...x.toReversed()], y: [...low, ...high.toReversed()], fill: "toself", fillcolor: colour(pool) };
+  return runTrace(pool, "", { ...shape, line: { width: 0 }, opacity: 0.14, hoverinfo: "skip", hovertemplate: null });
+}
+
+function curvePanel(panel, pools) {
+  const faint = { line: { width: 1 }, opacity: pools.length > 1 ? 0.12 : 0.22, hoverinfo: "skip", hovertemplate: null };
+  const raw = panel.curves.filter((curve) => curve.raw).map((curve) => runTrace(curve.pool, "", { ...curve.raw, ...faint }));
+  const bands = panel.curves.filter((curve) => curve.band).map(bandTrace);
   const lines = panel.curves.map((curve) => {
-    const mode = curve.line.x.length < 30 ? "lines+markers" : "lines";
-    const label = runs[curve.run].name + (curve.raw ? " (smoothed)" : "");
-    return runTrace(curve.run, label, { ...curve.line, mode, ...errorBars(curve) });
+    const mode = curve.line.x.length < (pools.length > 4 ? 2 : 30) ? "lines+markers" : "lines";
+    const label = pools[curve.pool].name + (curve.is_smoothed ? " (smoothed)" : "");
+    const dash = ["solid", "dash", "dot", "dashdot"][Math.floor(ranks[curve.pool] / COLOURS) % 4];
+    return runTrace(curve.pool, label, { ...curve.line, mode, line: { dash }, ...(pools.length > 4 ? {} : errorBars(curve)) });
   });
-  const layout = plotLayout(panel.x_title, panel.percent ? { tickformat: ".3~%", hoverformat: ".2~%", rangemode: "nonnegative", autorangeoptions: { clipmax: 1.05 } } : {});
+  const layout = plotLayout("Update", panel.percent ? { tickformat: ".3~%", hoverformat: ".2~%", rangemode: "nonnegative", autorangeoptions: { clipmax: 1.05 } } : {});
   return {
     title: panel.title,
     note: lines.some((trace) => trace.error_y) ? "Bars: 95% intervals." : "",
-    traces: [...raw, ...lines],
-    layout: panel.x_title === "Update" ? wholeTicks(layout, lines) : layout,
+    traces: [...bands, ...raw, ...lines],
+    layout: wholeTicks(layout, lines),
+    byUpdate: true,
   };
 }
 
 // A score against forward passes, on an axis of doublings, above the prompt-blind score.
-function passesPanel(panel, runs) {
-  const { title, layout } = curvePanel(panel, runs);
+function passesPanel(panel, pools) {
+  const { title, layout } = curvePanel(panel, pools);
   const traces = panel.curves.map((curve) =>
-    runTrace(curve.run, "", {
+    runTrace(curve.pool, "", {
       ...curve.line,
       ...errorBars(curve),
       mode: "lines+markers",
-      text: curve.labels.map((label) => plotlyText(`${runs[curve.run].name}: ${label}`)),
+      text: curve.labels.map((label) => plotlyText(`${pools[curve.pool].name}: ${label}`)),
       hovertemplate: "%{y} in %{x:.4~g} passes<br>%{text}<extra></extra>",
       line: { dash: curve.is_start ? "dot" : "solid" },
-      marker: { color: colour(curve.run), size: 8, symbol: (curve.by_threshold ? "diamond" : "circle") + (curve.is_start ? "-open" : "") },
+      marker: { color: colour(curve.pool), size: 8, symbol: (curve.by_threshold ? "diamond" : "circle") + (curve.is_start ? "-open" : "") },
     }),
   );
   Object.assign(layout, { height: 280, hovermode: "closest" });
-  Object.assign(layout.xaxis, { type: "log", tickvals: Array.from({ length: 16 }, (_, power) => 2 ** power) });
-  const notes = ["Bars: 95% intervals."];
+  Object.assign(layout.xaxis, { type: "log", dtick: null, title: { text: "Forward passes", standoff: 6 }, tickvals: Array.from({ length: 16 }, (_, power) => 2 ** power) });
+  const notes = [`Bars: 95% intervals${pools.some((pool) => pool.seeds > 1) ? ", over seeds where there are several" : ""}.`];
   if (panel.curves.some((curve) => curve.is_start)) notes.push("Hollow: the start.");
   if (panel.curves.some((curve) => curve.by_threshold)) notes.push("Circles: fixed steps. Diamonds: confidence thresholds.");
   if (panel.prompt_blind !== null) {
@@ -113,13 +132,13 @@ function passesPanel(panel, runs) {
   return { title, note: notes.join(" "), traces, layout };
 }
 
-// Each run's first and latest sample, or null where no run has one.
-function entropyPanel(runs) {
-  const traces = runs.flatMap((run, index) => {
-    const samples = run.first_and_latest.filter((sample) => sample.entropy_by_step.some((value) => value !== null));
+// The first and latest sample of each pool's first run, or null where none has one.
+function entropyPanel(pools) {
+  const traces = pools.flatMap((pool, index) => {
+    const samples = pool.first_and_latest.filter((sample) => sample.entropy_by_step.some((value) => value !== null));
     const [first, latest] = [samples[0], samples.at(-1)];
     const profile = ({ step, entropy_by_step: y }, fields) =>
-      runTrace(index, `${run.name}, update ${step}`, { x: [...y.keys()], y, ...fields });
+      runTrace(index, `${pool.name}, update ${step}`, { x: [...y.keys()], y, ...fields });
     if (!latest) return [];
     const most = Math.max(1, ...latest.draws_by_step);
     const largest = latest.draws_by_step.length > 40 ? 6 : 10;
@@ -159,7 +178,12 @@ function drawChoice(container, panels) {
   return draw(plot, panels[0]);
 }
 
-function showRun(run, shown) {
-  hiddenRuns[shown ? "delete" : "add"](String(run));
+function showPool(pool, shown) {
+  hiddenPools[shown ? "delete" : "add"](String(pool));
+  redraw();
+}
+
+function showAxis(axis) {
+  otherAxis = axis;
   redraw();
 }

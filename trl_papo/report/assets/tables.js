@@ -1,29 +1,19 @@
-// The list of runs, the settings and the evaluation results.
+// The settings and the evaluation results.
 
 function duration(seconds) {
   if (seconds > 7200) return `${(seconds / 3600).toFixed(1)} h`;
   return seconds > 180 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds)} s`;
 }
 
-const runLabel = (run, index) => element("span", "", swatch(index), run.name);
+const runLabel = ({ name }, pool) => element("span", "", swatch(pool), name);
 
-// The legend of every plot. With several runs, each has a box that hides it.
-function listRuns(runs) {
-  runs.forEach((run, index) => {
-    const box = Object.assign(element("input"), { type: "checkbox", checked: true });
-    box.style.accentColor = colour(index);
-    box.addEventListener("change", () => showRun(index, box.checked));
-    const facts = counted(run.updates, "update") + (run.seconds >= 1 ? `, ${duration(run.seconds)}` : "");
-    const text = element("span", "", element("strong", "", run.name), element("span", "note", facts));
-    byId("runs").append(element("label", "", runs.length > 1 ? box : swatch(index), text));
-  });
-}
-
-function settingsTable(runs, rows) {
-  return table(
-    ["Setting", ...runs.map(runLabel)],
-    rows.map(({ name, values }) => [name, ...values.map((value) => value ?? element("span", "note", "–"))]),
-  );
+// A few pools stand side by side, and many one under another.
+function settingsTable(pools, rows) {
+  const cell = (value) => value ?? element("span", "note", "–");
+  if (pools.length > Math.max(4, rows.length)) {
+    return table(["", ...rows.map(({ name }) => name)], pools.map((pool, index) => [runLabel(pool, index), ...rows.map(({ values }) => cell(values[index]))]));
+  }
+  return table(["Setting", ...pools.map(runLabel)], rows.map(({ name, values }) => [name, ...values.map(cell)]));
 }
 
 function accuracyCell({ mean, low, high }, run) {
@@ -87,7 +77,7 @@ function evaluationTable(results) {
 
 // A heading and a table for each task, split and length.
 function evaluationTables(runs) {
-  const results = runs.flatMap((run, index) => run.evaluations.map((result) => ({ ...result, run, index })));
+  const results = runs.flatMap((run) => run.evaluations.map((result) => ({ ...result, run, index: run.pool })));
   results.sort((a, b) => a.task.localeCompare(b.task) || a.split.localeCompare(b.split) || a.length - b.length);
   const title = (result) => `${result.task}, ${result.split} split, length ${result.length}`;
   return [...new Set(results.map(title))].flatMap((name) => [

@@ -101,14 +101,15 @@ class Viewer {
   }
 
   plotEntropy() {
-    const { rollout, sample, run } = this;
+    const { rollout, sample } = this;
+    const { pool } = this.runs[this.run];
     const line = (frames) => ({ x: frames.map((frame) => frame.step), y: frames.map((frame) => meanEntropy(rollout, frame)) });
     const drawn = line(rollout.frames.filter((frame) => this.drawn.includes(frame.step)));
     const batch = { x: [...sample.entropy_by_step.keys()], y: sample.entropy_by_step };
     const traces = [
-      runTrace(run, "batch", { ...batch, line: { width: 1, dash: "dot", color: "var(--muted)" } }),
-      runTrace(run, "this rollout", line(rollout.frames)),
-      runTrace(run, "", { ...drawn, mode: "markers", marker: { color: colour(run), size: 8 }, hoverinfo: "skip", hovertemplate: null }),
+      runTrace(pool, "batch", { ...batch, line: { width: 1, dash: "dot", color: "var(--muted)" } }),
+      runTrace(pool, "this rollout", line(rollout.frames)),
+      runTrace(pool, "", { ...drawn, mode: "markers", marker: { color: colour(pool), size: 8 }, hoverinfo: "skip", hovertemplate: null }),
     ];
     const layout = { ...wholeTicks(plotLayout("Denoising step", { rangemode: "tozero" }), traces), height: 170, dragmode: false };
     layout.xaxis.range = [-0.02 * rollout.steps, 1.02 * rollout.steps];
