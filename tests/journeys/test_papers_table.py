@@ -43,8 +43,9 @@ def test_a_run_is_sampled_at_several_paces_and_scored_again(llada, tmp_path):
 @pytest.mark.journey
 def test_training_gives_repeated_rows_the_interval_of_their_problems(llada, tmp_path):
     data = str(write_questions(tmp_path / "rows.jsonl", range(12)))
-    settings = {"task": "gsm8k", "dataset_name": data, "validation_size": 2, "eval_strategy": "steps", "output_dir": str(tmp_path / "run")}
-    trainer = plan_job(settings | SIZES | {"use_cpu": True, "bf16": False, "model_name_or_path": str(llada)}).trainer()
+    settings = {"task": "gsm8k", "dataset_name": data, "validation_size": 2, "eval_strategy": "steps"}
+    settings |= {"model_name_or_path": str(llada), "output_dir": str(tmp_path / "run")}
+    trainer = plan_job(settings | SIZES | {"use_cpu": True, "bf16": False}).trainer()
     once, repeated = (trainer.evaluate(trainer.eval_dataset.select([0, 1] * times)) for times in (1, 8))
     assert (
         repeated["eval_accuracy_high"] == pytest.approx(once["eval_accuracy_high"]) and once["eval_accuracy_high"] > 0.6
