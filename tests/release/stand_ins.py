@@ -64,6 +64,7 @@ SIZES = {
     "eval": {"lengths": 8, "limit": 2},
     "generate": {"max_completion_length": 8},
 }
+SIZES["sweep"] = SIZES["train"]
 # These lower a larger value, whoever gives it.
 LIMITS = {"max_steps": 2, "lora_r": 2, "diffusion_steps": 8, "process_reward_start_step": 2, "num_processes": 2}
 
@@ -142,7 +143,8 @@ def shrunk(line):
     if model and not Path(model).exists():
         MODELS[model](model)
     more = {name: value for name, value in SIZES.get(command, {}).items() if f"--{name}" not in words}
-    more |= {name: limit for name, limit in LIMITS.items() if (settings.get(name) or 0) > limit}
+    single = {name: value for name, value in settings.items() if isinstance(value, int)}  # eval takes lists of steps
+    more |= {name: limit for name, limit in LIMITS.items() if single.get(name, 0) > limit}
     if settings.get("lengths"):
         more["lengths"] = 8
     if settings.get("dataset_name") == "simplescaling/s1K":

@@ -29,8 +29,8 @@ def filled_in(lines):
 
 
 SHOWN = filled_in(shown_today() + shown_by_releases())
-# `make test` runs the README's commands, and the shortest use of each other command but the harness.
-QUICK = filled_in(commands_in((ROOT / "README.md").read_text())) + [
+# `make test` runs the README's commands but its sweep, and the shortest use of each other command but the harness.
+QUICK = [line for line in filled_in(commands_in((ROOT / "README.md").read_text())) if "runs/which" not in line] + [
     min((line for line in SHOWN if line.startswith(f"{command} ")), key=len)
     for command in ("convert", "sft", "merge", "generate", "score")
 ]
@@ -71,7 +71,11 @@ def prepare_for(line):
 
 
 def writes(line, path):
-    if run_configs(line) or "--dry_run" in line or not line.startswith(("train", "sft", "convert", "merge", "eval")):
+    if (
+        run_configs(line)
+        or "--dry_run" in line
+        or not line.startswith(("train", "sft", "convert", "merge", "eval", "sweep"))
+    ):
         return False
     settings = settings_of(line)
     if line.startswith("eval") != path.endswith(".jsonl"):
@@ -109,6 +113,6 @@ def test_a_shown_command_runs_and_leaves_its_result(line, capsys):
     elif command == "eval":
         assert json.loads(Path(printed.rpartition("Saved in ")[2].strip()).read_text())["results"]
     elif command == "report":
-        assert "<html" in Path(settings["output"]).read_text()
+        assert ("<html" if settings["output"].suffix == ".html" else "seeds") in settings["output"].read_text()
     else:
         assert printed

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from tests.report.runs import record, result, rollout, sample, write_evaluation, write_results, write_state
+from tests.report.test_comparison import write_run, write_swept
 from trl_papo.data.pictures import thumbnail
 from trl_papo.report import write_report
 from trl_papo.runs.records import RunRecorder
@@ -267,3 +268,41 @@ def test_the_viewer_shows_a_draft_and_the_step_that_edits_it(show, tmp_path):
     assert "This step edits 1 token." in page.text_content("#step-facts")
     page.click("#forward")
     assert texts(page, "#canvas .committed") == ["The", " cat", " sat"]
+
+
+def test_a_sweep_opens_with_its_alarms_its_table_and_one_banded_curve_for_each_setting(show, tmp_path):
+    sizes = {"generation_batch_size": 8, "gradient_accumulation_steps": 1, "steps_per_generation": 1}
+    for number, name in enumerate([*"abcdefgh", NAME]):
+        for seed in range(2):
+            values = {"algorithm": name, "seed": seed}
+            write_run(
+                write_swept(tmp_path / "sweep", values, number / 10 + seed / 50), values | sizes | {"num_iterations": 2}
+            )
+    write_swept(tmp_path / "sweep", {"algorithm": "a", "seed": 2}, failure=f"train: {MARKUP}")
+    fallen = write_swept(tmp_path / "sweep", values := {"algorithm": "a", "seed": 3})
+    recorder = RunRecorder(fallen)
+    recorder.start(values | {"max_steps": 4, "num_generations": 2, "task": "gsm8k", "num_iterations": 2} | sizes, 0)
+    for step, score in enumerate([0.1, 0.9, 0.1, 0.1, 0.1]):
+        recorder.log(
+            step, {"eval_accuracy": score, "eval_accuracy_low": score - 0.02, "eval_accuracy_high": score + 0.02}
+        )
+    page = show(tmp_path / "sweep", width=390)
+    assert texts(page, "section:visible h2")[:2] == ["Alarms", "Result"] and fallen.name in page.inner_text(
+        "#alarms li"
+    )
+    assert (
+        texts(page, "#comparison .picked td")[:2] == [NAME, "2"] and page.locator("#comparison tbody tr").count() == 9
+    )
+    assert MARKUP in page.inner_text("#result ul") and page.locator("img:not(#picture), b").count() == 0
+    assert "as the mean of 2 seeds, went from 10.0% at the start to 81.0% at update 4" in texts(page, ".headline")[0]
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+
+    def traces():
+        return page.eval_on_selector(".panel .plot", "plot => plot.data.map(({x, fill}) => [Math.max(...x), fill])")
+
+    assert traces() == [[4, "toself"]] * 8 + [[4, None]] * 8  # the worst setting is hidden at first
+    page.get_by_label("Rollouts", exact=True).check()
+    assert traces()[-1] == [16, None]
+    page.click("#runs summary")
+    page.locator("#runs details input").check()
+    assert len(traces()) == 18

@@ -65,7 +65,8 @@ def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
     if picked:
         has_test = any(measure.title.startswith("test") for measure in found)
         rest = "Test rows took no part in that." if has_test else "That flatters its score; confirm it on test rows."
-        notes.append(f"A setting is picked for the best mean on validation rows, however small its lead. {rest}")
+        names = "; ".join(pools[number].name for number in sorted(picked))
+        notes.append(f"Picked for the best mean on validation rows, however small the lead: {names}. {rest}")
     if any(len(_comparable(measure)) > 1 for measure in found):
         notes.append("The rows do not all share their problems and their reward. Only those that do are compared.")
     notes += dict.fromkeys(measure.note for measure in found if measure.note)

@@ -6,7 +6,7 @@ import math
 import re
 import zlib
 from pathlib import Path
-from typing import Any, SupportsFloat
+from typing import Any
 
 from trl_papo.disk import write_atomically
 from trl_papo.errors import PapoError
@@ -23,7 +23,7 @@ JsonObject = dict[str, Any]
 
 def finite(value: object) -> float | None:
     """The value as a float, or None where it is missing, not a number, infinite or NaN."""
-    if not isinstance(value, SupportsFloat):
+    if not hasattr(value, "__float__"):  # `isinstance` with a protocol is too slow for a long log
         return None
     try:
         number = float(value)

@@ -54,7 +54,7 @@ async function showReport() {
     notify("No training metrics have been logged yet.");
   }
 
-  const differences = settings.filter((row) => row.differs);
+  const differences = settings.filter((row) => row.differs && !(pools.length > 4 && Object.hasOwn(data.table.rows[0].labels, row.name)));
   if (differences.length) reveal("differences").append(settingsTable(pools, differences));
   const evaluated = runs.filter((run) => run.evaluations.length).length;
   if (evaluated) reveal("evaluation").append(...folded(evaluated > 6, `The results of each of ${evaluated} runs`, ...evaluationTables(runs)));

@@ -140,6 +140,7 @@ function entropyPanel(pools) {
     const profile = ({ step, entropy_by_step: y }, fields) =>
       runTrace(index, `${pool.name}, update ${step}`, { x: [...y.keys()], y, ...fields });
     if (!latest) return [];
+    if (pools.length > 4) return [profile(latest, { line: { width: 1.5 } })];
     const most = Math.max(1, ...latest.draws_by_step);
     const largest = latest.draws_by_step.length > 40 ? 6 : 10;
     const size = latest.draws_by_step.map((count) => (count ? 3 + largest * Math.sqrt(count / most) : 0));
@@ -152,7 +153,7 @@ function entropyPanel(pools) {
   if (!traces.length) return null;
   return {
     title: "Entropy by denoising step",
-    note: "Solid: latest. Dotted: first. Dots: drawn steps.",
+    note: pools.length > 4 ? "At the latest sample." : "Solid: latest. Dotted: first. Dots: drawn steps.",
     traces,
     layout: wholeTicks(plotLayout("Denoising step", { rangemode: "tozero" }), traces),
   };
