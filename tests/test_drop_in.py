@@ -80,6 +80,7 @@ OVERRIDDEN = {
     "_load_from_checkpoint": ["resume_from_checkpoint", "model"],
     "_load_optimizer_and_scheduler": ["checkpoint"],
     "_push_from_checkpoint": ["checkpoint_folder"],
+    "_evaluate": ["trial", "ignore_keys_for_eval", "skip_scheduler"],
     "_run_epoch": ["model", "epoch", "train_dataloader"],
     "_prepare_inputs": ["generation_batch"],
     "_save_checkpoint": ["model", "trial"],

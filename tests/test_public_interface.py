@@ -13,7 +13,7 @@ from transformers import TrainingArguments
 from trl import GRPOConfig, ModelConfig
 
 import trl_papo
-from trl_papo.cli import sft
+from trl_papo.cli import sft, train
 from trl_papo.cli.main import COMMANDS, main
 from trl_papo.cli.parsing.options import options_of
 
@@ -22,11 +22,12 @@ PINNED = Path(__file__).with_name("public_interface.json")
 
 def own_flags(command, capsys):
     with pytest.raises(SystemExit):
-        main([command, "--help_all" if command in ("train", "sft", "eval") else "--help"])
+        main([command, "--help_all" if command in ("train", "sft", "eval", "sweep") else "--help"])
     text = capsys.readouterr().out
     assert f"trl-papo {command} " in text.partition("example")[2]
     flags = set(re.findall(r"^  (?:-h, )?--(\w+)", text, flags=re.M))
     flags |= set(options_of(sft.SETTINGS) if command == "sft" else ())  # it takes some that it does not list
+    flags -= set(options_of(train.SETTINGS) if command == "sweep" else ())  # those are pinned as `train`'s
     theirs = {"train": (GRPOConfig, ModelConfig), "sft": (TrainingArguments, ModelConfig)}.get(command, ())
     inherited = {item.name for cls in theirs for item in fields(cls)}
     return sorted(flags - inherited - {f"no_{name}" for name in inherited} - {"help"})

@@ -9,6 +9,8 @@ from trl_papo.cli.main import main
 from trl_papo.demo import pipeline
 from trl_papo.demo.summary import right_steps, summary
 from trl_papo.demo.task import SLIP_RATE, WORDS, RunningTotals, all_totals_right, prompt_blind_score, terms_of
+from trl_papo.report.runs import read_runs
+from trl_papo.report.verdict import verdict
 
 
 def test_the_demo_runs_on_one_thread_prints_what_it_logged_and_writes_its_report(tmp_path, monkeypatch, capsys):
@@ -26,6 +28,7 @@ def test_the_demo_runs_on_one_thread_prints_what_it_logged_and_writes_its_report
     assert re.findall(r"(?:prompt|PAPO) +([\d.]+%)\n", printed) == ["0.2%", scores[0], scores[4]]
     assert printed.endswith(f"Report: {tmp_path / 'report.html'}\n")
     assert (tmp_path / "report.html").stat().st_size > 10**6
+    assert "a prompt-blind reply gets at least" in verdict(*read_runs([tmp_path])).headline
 
 
 def test_no_held_out_problem_is_trained_on_in_either_stage():

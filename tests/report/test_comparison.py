@@ -243,3 +243,14 @@ def test_a_damaged_or_newer_record_is_named(sweep):
     file.write_text(json.dumps({"format_version": 1}))
     with pytest.raises(PapoError, match="run-0/sweep.json has no values"):
         read_pools([sweep])
+
+
+def test_seeds_from_before_and_after_a_move_are_one_row_named_after_their_sweep(tmp_path):
+    def train(project, seed):
+        folder = write_swept(project / "sweep", {"seed": seed}, 0.5)
+        write_run(folder, {"seed": seed, "dataset_name": str(project / "rows.csv")}, 0.5)
+
+    train(tmp_path / "old", 0)
+    (tmp_path / "old/rows.csv").touch()
+    train((tmp_path / "old").rename(tmp_path / "new"), 1)
+    assert [(row["run"], row["seeds"]) for row in table_of(tmp_path / "new/sweep")] == [("sweep", "2")]

@@ -11,6 +11,7 @@ from safetensors.torch import load_file, save_file
 from tests.journeys.commands import command, logits_in, stopped, warnings_in
 from tests.journeys.families import write_data
 from tests.shared import CHECKPOINTS
+from trl_papo.report.runs import read_runs
 from trl_papo.runs.checkpoints import MANIFEST
 
 RESUME = {"resume_from_checkpoint": True, "max_steps": 2}
@@ -116,3 +117,13 @@ def test_a_moved_run_keeps_its_best_checkpoint_and_a_users_copy_of_another(train
         assert warnings_in(train(**best | {"max_steps": steps, "save_total_limit": limit})) == []
         assert sorted(path.name.partition("-")[2] for path in Path("moved").glob("checkpoint-*")) == kept
         assert logits_in("moved").equal(first)
+
+
+def test_a_resumed_run_logs_the_evaluations_of_an_unbroken_one(tmp_path):
+    settings = {"model_name_or_path": CHECKPOINTS / "llada", "dataset_name": write_data(tmp_path), "max_steps": 3}
+    settings |= {"reward_funcs": "tests.journeys.commands.varied", "max_completion_length": 4, "validation_size": 2}
+    settings |= {"eval_on_start": True, "eval_strategy": "steps", "eval_steps": 2, "output_dir": tmp_path / "run"}
+    stopped(1, "train", **settings)
+    command("train", **settings, resume_from_checkpoint=True)
+    (run,) = read_runs([tmp_path / "run"])
+    assert [line.step for line in run.log if "eval_reward" in line.metrics] == [0, 2, 3]

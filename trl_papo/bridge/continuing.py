@@ -123,6 +123,12 @@ def missed_evaluation(state: TrainerState, args: TrainingArguments) -> bool:
     return is_due and not any(key.startswith("eval_") for key in logged)
 
 
+def has_evaluated_start(state: TrainerState) -> bool:
+    """Say whether a run that has updates left has logged an evaluation of its starting model."""
+    logged = (key for line in state.log_history if line["step"] == 0 for key in line)
+    return 0 < state.global_step < state.max_steps and any(key.startswith("eval_") for key in logged)
+
+
 def change_rate(optimizer: Optimizer, schedule: LRScheduler, saved: float, rate: float, checkpoint: str) -> None:
     """Scale a loaded optimizer and schedule from the saved learning rate, which both bring back, to this run's."""
     if not saved or not hasattr(schedule, "base_lrs"):

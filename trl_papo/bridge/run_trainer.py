@@ -133,6 +133,14 @@ class RunTrainer(Trainer):
         with self._finite.watching(self.model, engine, self.args.fp16):
             super()._run_epoch(**kwargs)
 
+    def _evaluate(
+        self, trial: object, ignore_keys_for_eval: list[str] | None, skip_scheduler: bool = False
+    ) -> dict[str, float]:
+        """Evaluate, but not for `eval_on_start` in the middle of a resumed run, which would add a line to its log."""
+        if skip_scheduler and continuing.has_evaluated_start(self.state):  # only `eval_on_start` skips the scheduler
+            return {}
+        return super()._evaluate(trial, ignore_keys_for_eval, skip_scheduler)
+
     def _init_training_state(
         self, max_steps: int, updates_an_epoch: int, epochs: int, checkpoint: str | None, trial: object
     ) -> tuple[int, int]:

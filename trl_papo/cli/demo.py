@@ -47,9 +47,11 @@ def main(argv: list[str]) -> None:
 
 
 def _run(folder: Path, start: Path, seed: int) -> None:
+    from trl_papo.cli.eval import plan_of
     from trl_papo.demo.pipeline import PAPO_SETTINGS, run_quietly, warm_start
     from trl_papo.demo.summary import summary
     from trl_papo.demo.task import SLIP_RATE
+    from trl_papo.evaluation.runner import Evaluation
     from trl_papo.jobs.reinforce import plan_job
     from trl_papo.report import write_report
 
@@ -68,5 +70,7 @@ def _run(folder: Path, start: Path, seed: int) -> None:
     run_quietly(trainer)
 
     print(printable(summary(rows, before, trainer.greedy_completions(rows), parameters)))
+    scored = {"model_name_or_path": str(folder), "with_start": True, "use_cpu": True, "per_device_eval_batch_size": 500}
+    Evaluation(plan_of(scored)).run()  # for the report's headline
     write_report([folder], folder / REPORT_FILE)
     print(printable(f"Report: {folder / REPORT_FILE}"))

@@ -17,10 +17,12 @@ from trl_papo.evaluation.tables import results_tables
 from trl_papo.handover.describing import memory_of
 from trl_papo.option import Settings, build
 from trl_papo.runs.folder import RESULTS_FILE
+from trl_papo.runs.memory import RunMemory
 from trl_papo.runs.results import Result
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import printable
 
+SETTINGS = (EvalOptions, TaskOptions, PaceOptions, DecodingConfig, LaunchOptions)
 COMMON = {
     "model_name_or_path": "a model, an adapter or a run",
     "task": "gsm8k, math500, ... or file.py:name",
@@ -50,13 +52,14 @@ def _table(results: list[Result], plan: EvalPlan) -> str:
     return "\n".join(lines)
 
 
-def _plan(flags: Settings) -> EvalPlan:
+def plan_of(flags: Settings, memory: RunMemory | None = None) -> EvalPlan:
+    """Plan the evaluation that the flags ask for. `memory` stands in for the records of the model's run."""
     if "max_completion_length" in flags:
         if "lengths" in flags:
             raise PapoError("lengths and max_completion_length both set the canvas; keep one.")
         flags = flags | {"lengths": [flags["max_completion_length"]]}
     named = build(EvalOptions, flags)
-    recalled = recall(flags, memory_of(named.model_name_or_path, named.model_revision))
+    recalled = recall(flags, memory or memory_of(named.model_name_or_path, named.model_revision))
     settings = recalled.taken | flags
     paces = paces_of(settings)
     options, decoding = build(EvalOptions, settings), build(DecodingConfig, settings | vars(paces[0]))
@@ -66,7 +69,7 @@ def _plan(flags: Settings) -> EvalPlan:
 
 def main(argv: list[str]) -> None:
     flags = parse_settings(
-        [EvalOptions, TaskOptions, PaceOptions, DecodingConfig, LaunchOptions],
+        SETTINGS,
         argv,
         command="eval",
         description="Score a model, an adapter or a run. A run's folder needs no other flag.\n"
@@ -74,7 +77,7 @@ def main(argv: list[str]) -> None:
         example="trl-papo eval --model_name_or_path runs/gsm8k --best_checkpoints 3",
         common=COMMON,
     )
-    plan = _plan(flags)
+    plan = plan_of(flags)
     ahead = plan.describe(int(os.environ.get("WORLD_SIZE", 0)) or process_count(flags))
     if plan.options.dry_run:
         print(printable(f"{ahead}\n{plan.rehearse()}"))

@@ -68,7 +68,7 @@ def _evaluation(options: SweepOptions) -> Settings | None:
     if not options.evaluate or options.eval_config is None:
         return {} if options.evaluate else None
     given, _ = read_settings(
-        options_of([getattr(eval_command, n) for n in ("EvalOptions", "TaskOptions", "PaceOptions", "DecodingConfig")]),
+        options_of(eval_command.SETTINGS),
         [f"--config={options.eval_config}"],
     )
     if named := sorted(given.keys() & {"model_name_or_path", "output_dir", "dry_run"}):

@@ -22,6 +22,10 @@ from trl_papo.training.prompts import problem_digests, watch_pictures
 _ONE_CHECKPOINT = "or name one checkpoint's folder as the model"
 
 
+class NothingHeldOut(PapoError):
+    """The run has neither validation rows nor a test set."""
+
+
 @dataclass(frozen=True)
 class Examples:
     split: str
@@ -151,7 +155,7 @@ class Splits:
         else:
             rows = task.rows("validation") if is_needed else _optional_validation(task)
         if not rows and not test:
-            raise PapoError("The run held out no rows, and has no test set. Name the rows to score with dataset_name.")
+            raise NothingHeldOut("The run held out no rows, and has no test set. Name the rows to score with dataset_name.")
         tested = set(map(repr, test))
         if not (kept := [row for row in rows if repr(row) not in tested]) and is_needed:
             cause = "Every validation row is also a test row" if rows else "There are no validation rows"

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from trl_papo.report.runs import Run, read_runs
@@ -82,7 +82,7 @@ def read_pools(paths: Sequence[Path]) -> list[Pool]:
     """Read runs, sweeps and other folders of runs, and pool them. A sweep's pools are in the order of its values."""
     members = _read_members([folder for path in paths for folder in _run_folders(Path(path))])
     varied = _varied_names(members)
-    rows = [row for row in settings_rows([each.run for each in members]) if _sets_apart(row)]
+    rows = [row for row in settings_rows([_as_found_today(each.run) for each in members]) if _sets_apart(row)]
     alike: dict[object, list[Pool]] = {}
     found: list[Pool] = []
     for number, member in sorted(enumerate(members), key=lambda pair: not pair[1].run.settings):
@@ -103,6 +103,11 @@ def read_pools(paths: Sequence[Path]) -> list[Pool]:
     if all(each.swept for each in members):
         found.sort(key=lambda pool: [_natural(value) for value in pool.labels.values()])
     return found
+
+
+def _as_found_today(run: Run) -> Run:
+    """Seeds from before and after a move name the same files by different paths."""
+    return replace(run, settings=RunFolder(run.folder).move.settings(run.settings))
 
 
 def _sets_apart(row: dict[str, object]) -> bool:
@@ -146,6 +151,8 @@ def _tell_apart(pools: list[Pool]) -> None:
     )
     columns = {row["name"]: [value or "" for value in row["values"]] for row in rows if row["differs"]}
     columns["run"] = [run.name + " …" * (len(pool.members) > 1) for run, pool in zip(runs, pools, strict=True)]
+    if len(pools) == 1 and pools[0].members[0].swept:  # only the seed was varied
+        columns["run"] = [runs[0].folder.parent.name]
     for name, values in columns.items():
         if distinct(values) > distinct([None] * len(pools)) or (name == "run" and not pools[0].labels):
             for pool, value in zip(pools, values, strict=True):

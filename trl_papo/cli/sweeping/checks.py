@@ -4,19 +4,19 @@ import json
 import os
 import sys
 import time
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from trl_papo.cli import eval as E
+from trl_papo.cli.eval import plan_of
 from trl_papo.cli.launch import planned_zero_stage, process_count, visible_gpus
 from trl_papo.cli.main import message_of
 from trl_papo.cli.sweeping.combinations import Combination
 from trl_papo.cli.sweeping.lanes import Lane
 from trl_papo.errors import PapoError
+from trl_papo.evaluation.splits import NothingHeldOut
 from trl_papo.jobs.dry_run import Cost, dry_run
 from trl_papo.jobs.reinforce import TrainingJob
 from trl_papo.option import Settings
-from trl_papo.replacing import replaced
 from trl_papo.runs.memory import RunMemory
 from trl_papo.runs.sweep import SEEDS
 from trl_papo.tasks import TASK_NAMES
@@ -31,7 +31,7 @@ class Checked:
 
     cost: Cost
     evaluation: Settings  # for `eval`; empty if the run is not evaluated
-    completions: int  # that `eval` will decode
+    completions: int  # that `eval` will decode, if it scores one checkpoint
 
 
 def check_all(
@@ -82,13 +82,13 @@ def _check(settings: Settings, evaluation: Settings | None, output_dir: Path) ->
     start = {"model_name_or_path": dry.job.model.path, "model_revision": settings.get("model_revision")}
     start |= {"with_start": False, "checkpoints": ["last"], "best_checkpoints": None}
     try:
-        with replaced(E, memory_of=lambda *_: RunMemory(dry.job.args.to_dict(), settings)):
-            plan = E._plan(flags | start)
+        plan = plan_of(flags | start, RunMemory(dry.job.args.to_dict(), settings))
+    except NothingHeldOut:
+        return unevaluated
     except PapoError as error:
-        if "held out no rows" in str(error):
-            return unevaluated
         raise PapoError(f"It could not be evaluated: {error} See eval_config, or set evaluate to false.") from error
-    return replace(unevaluated, evaluation=flags, completions=len(plan.splits[-1].rows) * (1 + flags["with_start"]))
+    rows = sum(len(each.rows) for each in [*plan.splits, *(plan.start_splits if flags["with_start"] else ())])
+    return Checked(dry.cost, flags, rows * len(plan.configs) * plan.options.num_generations)
 
 
 def _evaluation_flags(job: TrainingJob, given: Settings) -> Settings:
