@@ -183,6 +183,7 @@ def test_scores_under_other_rewards_or_on_other_rows_are_not_compared(tmp_path, 
 def test_seeds_under_two_rewards_are_not_pooled(sweep):
     write_swept(sweep, {"algorithm": "papo", "seed": 3}, 1.0, scored_by="another reward")
     assert [table_of(sweep)[1][name] for name in ("seeds", "validation accuracy")] == ["3", "0.5"]
+    assert "Left out: 1 of the ended runs" in notes_of(sweep)
 
 
 def test_without_eval_the_log_stands_in_under_its_own_name(tmp_path):

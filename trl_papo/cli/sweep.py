@@ -67,11 +67,8 @@ def _evaluation(options: SweepOptions) -> Settings | None:
     """Give the user's settings for `eval`. Their results get a folder of their own inside each run."""
     if not options.evaluate or options.eval_config is None:
         return {} if options.evaluate else None
-    given, _ = read_settings(
-        options_of(eval_command.SETTINGS),
-        [f"--config={options.eval_config}"],
-    )
-    if named := sorted(given.keys() & {"model_name_or_path", "output_dir", "dry_run"}):
+    given, environment = read_settings(options_of(eval_command.SETTINGS), [f"--config={options.eval_config}"])
+    if named := sorted(given.keys() & {"model_name_or_path", "output_dir", "dry_run"}) or ["env"] * bool(environment):
         raise PapoError(f"{options.eval_config} has {named[0]}, which the sweep sets for each run; remove it.")
     return given | {"output_dir": f"eval/{Path(options.eval_config).stem}"}
 

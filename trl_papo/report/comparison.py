@@ -70,6 +70,8 @@ def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
     if any(len(_comparable(measure)) > 1 for measure in found):
         notes.append("The rows do not all share their problems and their reward. Only those that do are compared.")
     notes += dict.fromkeys(measure.note for measure in found if measure.note)
+    if found and (unscored := sum(len(pool.counted) - row.seeds for pool, row in zip(pools, rows, strict=True))):
+        notes.append(f"Left out: {unscored} of the ended runs, with no score made as their row's others were.")
     notes += [f"{each.run.name} failed in {each.failure}" for pool in pools for each in pool.members if each.failure]
     return Comparison(rows, columns, notes)
 

@@ -49,6 +49,7 @@ class Runner:
         """`scratch` is a private folder, and `said` holds the warnings that need not be passed on again."""
         self._works, self._lanes, self._scratch, self._said = works, lanes, scratch, said
         self._failures = {work.folder: record.failures for work in works if (record := SweptRun.read(work.folder))}
+        self._tried: set[Path] = set()
         self._signal: int | None = None
         self._to_pass_on: list[int] = []
 
@@ -79,7 +80,7 @@ class Runner:
 
     def _is_open(self, work: Work, record: SweptRun | None) -> bool:
         failed = record is not None and record.failures > self._failures.get(work.folder, 0)
-        return not (self._signal or failed or work.is_done(record))
+        return not (self._signal or failed or work.folder in self._tried or work.is_done(record))
 
     def _take_turns(self, lane: Lane) -> Generator[bool, None, None]:
         """Yield while a process runs. After each run the search starts again, since a copy may have died meanwhile."""
@@ -93,6 +94,7 @@ class Runner:
                 return
 
     def _finish(self, work: Work, record: SweptRun, lane: Lane) -> Generator[bool, None, None]:
+        self._tried.add(work.folder)  # or two copies with other settings for `eval` would take turns for ever
         record.failure = None
         record.write(work.folder)
         if not record.is_trained:
