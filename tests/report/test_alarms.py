@@ -128,6 +128,11 @@ def test_accuracy_that_rises_only_after_its_alarm_is_said_to_have_risen():
     assert "since risen" not in texts[0] and "since risen, to 70.0% at update 200" in texts[1]
 
 
+def test_a_kl_that_has_come_down_is_said_to_have():
+    texts = [alarms(log_of({"kl": through((100, 8), (150, end))}), [], SETTINGS)[0].text for end in (8, 0.5)]
+    assert "come down" not in texts[0] and "come down, to 0.5 " in texts[1]
+
+
 def test_a_long_noisy_log_of_two_prompts_a_cycle_raises_none():
     settings = SETTINGS | {"generation_batch_size": 16, "num_iterations": 12}
     for rng in map(random.Random, range(10)):

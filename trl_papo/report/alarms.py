@@ -151,13 +151,15 @@ def _best_checkpoint(windows: list[Window], checkpoints: Sequence[int], enough: 
 
 def _kl(kl: Series) -> Alarm | None:
     """Most of a window must be high, because this estimate of the KL has lone spikes in sound runs too."""
-    for now in kl.windows():
+    for now in (windows := kl.windows()):
         if now.low >= KL:
             text = (
                 f"The KL to the reference policy is running away: in most of updates {now.after + 1} to {now.step} it "
-                f"was {now.low:.3g} nats a token or more. Read some replies with --log_completions true. If they have "
-                "got worse, lower learning_rate or raise beta."
+                f"was {now.low:.3g} nats a token or more. "
             )
+            if (last := windows[-1]).mean < KL:
+                text += f"It has since come down, to {last.mean:.3g} at update {last.step}. "
+            text += "Read replies with --log_completions true. If they are worse, lower learning_rate or raise beta."
             return Alarm("kl", now.step, text)
     return None
 
