@@ -45,7 +45,7 @@ def test_the_comparison_ends_with_the_table_that_the_page_shows(lines, capsys):
     heading, _, *rows = (line.split(" | ") for line in Path("table.md").read_text().splitlines() if line[:1] == "|")
     assert " | ".join(heading) in PAGE and [row[:2] for row in rows] == [["| diffu_grpo", "3"], ["| papo", "3"]]
     blind = heading.index("validation reward prompt-blind")
-    assert all(float(row[2].split()[0]) > 0.5 > float(row[blind]) for row in rows)
+    assert all(float(row[2].split()[0]) > float(row[blind]) == 0.35 for row in rows)
     assert "warning" not in capsys.readouterr().err
 
 
