@@ -155,7 +155,9 @@ class Splits:
         else:
             rows = task.rows("validation") if is_needed else _optional_validation(task)
         if not rows and not test:
-            raise NothingHeldOut("The run held out no rows, and has no test set. Name the rows to score with dataset_name.")
+            raise NothingHeldOut(
+                "The run held out no rows, and has no test set. Name the rows to score with dataset_name."
+            )
         tested = set(map(repr, test))
         if not (kept := [row for row in rows if repr(row) not in tested]) and is_needed:
             cause = "Every validation row is also a test row" if rows else "There are no validation rows"

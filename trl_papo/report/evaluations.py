@@ -174,9 +174,8 @@ def _scorer(result: JsonObject, stored: JsonObject) -> str | None:
 
 def _way(result: JsonObject, settings: JsonObject) -> JsonObject:
     """Give the length, and each setting of the decoder that is not at its default."""
-    own: JsonObject = settings | (
-        dict.fromkeys(PACES) if "decodings" in settings else {}
-    )  # then each result names its pace
+    # In a folder of several paces, each result names its own.
+    own: JsonObject = settings | (dict.fromkeys(PACES) if "decodings" in settings else {})
     schedule = settings.get("lengths", {}).get(str(result["length"]), {})
     own |= {"block_length": schedule.get("block_length"), "diffusion_steps": schedule.get("steps")}
     own |= {"num_generations": result.get("num_generations")} | result.get("decoding", {})
