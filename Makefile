@@ -11,7 +11,7 @@ test: install
 
 test-journeys: install
 	$(BIN)/pytest -n 2 --dist worksteal tests/journeys tests/release tests/distributed/test_kills.py tests/distributed/test_launch.py \
-		tests/evaluation/test_eval.py tests/test_tutorial.py
+		tests/evaluation/test_eval.py tests/test_tutorial.py tests/report/test_browser.py
 
 test-versions: install
 	.ci/check_versions

@@ -98,6 +98,7 @@ def test_the_slider_and_the_keys_move_through_the_denoising(show, tmp_path):
     assert page.input_value("#slider") == "1"
 
 
+@pytest.mark.journey
 def test_a_step_a_prompt_and_a_rollout_can_be_chosen(show, tmp_path):
     page = show(record(tmp_path / "a"), record(tmp_path / "b", prompt="Other run"))
     page.select_option("#pick-rollout", "1")
@@ -139,6 +140,7 @@ def test_nothing_sticks_out_of_a_narrow_screen(show, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") == 400
 
 
+@pytest.mark.journey
 def test_a_bare_trainer_log_shows_what_it_has(show, tmp_path):
     write_state(tmp_path / "sft", [{"step": 1, "loss": 2.0}, {"step": 2, "loss": 1.0}])
     page = show(tmp_path / "sft")
@@ -151,6 +153,7 @@ def test_a_bare_trainer_log_shows_what_it_has(show, tmp_path):
     ]
 
 
+@pytest.mark.journey
 def test_a_run_that_has_only_started_says_so(show, tmp_path):
     RunRecorder(tmp_path / "run").start({"beta": 0.04}, 0)
     assert show(tmp_path / "run").inner_text("#notice") == "No training metrics have been logged yet."
@@ -187,6 +190,7 @@ def test_each_evaluation_names_what_sets_it_apart_and_paces_are_drawn(show, tmp_
     assert page.locator("#passes-panels .point").count() == 2
 
 
+@pytest.mark.journey
 def test_the_page_and_its_plots_follow_the_theme_and_a_hidden_run_stays_hidden(show, tmp_path):
     page = show(record(tmp_path / "a"), record(tmp_path / "b"))
     page.locator("#runs input").first.uncheck()
@@ -197,6 +201,7 @@ def test_the_page_and_its_plots_follow_the_theme_and_a_hidden_run_stays_hidden(s
         playwright.expect(page.locator(".panel").first.locator(".js-line")).to_have_css("stroke", f"rgb({second})")
 
 
+@pytest.mark.journey
 def test_a_narrow_screen_keeps_the_written_tokens_in_view_and_links_land_on_their_headings(show, tmp_path):
     steps = [0] * 5 + [1] * 1190 + [2] * 5
     long = {"length": 1200, "tokens": [2] * 1200, "commit_step": steps, "predictions": [[5] * 1200] * 3}
@@ -220,6 +225,7 @@ def test_a_narrow_screen_keeps_the_written_tokens_in_view_and_links_land_on_thei
     assert page.url == f"{address}#more" and 0 <= page.locator("#more h2").bounding_box()["y"] < 60
 
 
+@pytest.mark.journey
 def test_many_keys_of_a_users_own_share_one_card(show, tmp_path):
     write_state(tmp_path, [{"step": 1, "reward": 1, **{f"{NAME}{number}": number for number in range(9)}}])
     page = show(tmp_path)
@@ -227,6 +233,7 @@ def test_many_keys_of_a_users_own_share_one_card(show, tmp_path):
     assert page.eval_on_selector_all("#more .plot", "all => all.map(plot => plot.data[0].y)") == [[7]]
 
 
+@pytest.mark.journey
 def test_the_viewer_opens_on_the_latest_group_whose_rewards_differ(show, tmp_path):
     recorder = RunRecorder(tmp_path / "run")
     recorder.start({}, 0)
@@ -237,6 +244,7 @@ def test_the_viewer_opens_on_the_latest_group_whose_rewards_differ(show, tmp_pat
     assert (page.input_value("#pick-step"), page.inner_text("#prompt")) == ("1", "0.0")
 
 
+@pytest.mark.journey
 def test_only_differences_that_matter_are_listed(show, tmp_path):
     both = {"learning_rate": 1, "logging_steps": 1, "working_directory": "a", "lora_r": None, "peft_config": None}
     own = {"learning_rate": 2, "logging_steps": 2, "working_directory": "b", "lora_r": 8, "peft_config": {"bias": "no"}}
@@ -245,6 +253,7 @@ def test_only_differences_that_matter_are_listed(show, tmp_path):
     assert texts(page, "#differences td:first-child") == ["algorithm", "learning_rate", "lora_r"]
 
 
+@pytest.mark.journey
 def test_the_viewer_shows_a_prompts_picture(show, tmp_path):
     recorder = RunRecorder(tmp_path / "run")
     recorder.start({}, 0)
@@ -256,6 +265,7 @@ def test_the_viewer_shows_a_prompts_picture(show, tmp_path):
     assert page.locator("#picture").is_hidden()
 
 
+@pytest.mark.journey
 def test_the_viewer_shows_a_draft_and_the_step_that_edits_it(show, tmp_path):
     edited = dataclasses.replace(rollout(), commit_step=[2, 0, 2, 3], drafts=[[0, 4, 0, 2]])
     recorder = RunRecorder(tmp_path / "run")

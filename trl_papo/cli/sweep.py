@@ -111,7 +111,9 @@ def main(argv: list[str]) -> None:
     with ExitStack() as stack:
         scratch, said = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="trl-papo-"))), set[str]()
         lanes = [stack.enter_context(closing(Lane(devices))) for devices in groups[: len(combinations)]]
-        print(f"Checking {len(combinations)} run{'s' * (len(combinations) > 1)} ...", file=sys.stderr, flush=True)
+        print(
+            f"Checking {len(combinations):,} run{'s' if len(combinations) > 1 else ''} ...", file=sys.stderr, flush=True
+        )
         checked = check_all(combinations, _evaluation(options), lanes[0], scratch, said)
         works = list(map(Work, combinations, folders, [each.evaluation for each in checked]))
         if options.evaluate and (bare := [work.folder.name for work in works if not work.evaluation]):
@@ -132,7 +134,7 @@ def _conclude(sweep: Path, works: list[Work]) -> None:
     records = {work.folder: SweptRun.read(work.folder) for work in works}
     failed = [folder for folder, record in records.items() if record and record.failure]
     if elsewhere := sum(not work.is_done(records[work.folder]) for work in works) - len(failed):
-        print(f"Other copies of this command are still working on {elsewhere} of the runs.")
+        print(f"Other copies of this command are still working on {elsewhere:,} of the runs.")
     print(printable(f"For the page: trl-papo report {shlex.quote(str(sweep))} --output report.html"))
     if failed:
         raise PapoError(
