@@ -41,7 +41,7 @@ def run(lines):
 
 @pytest.mark.journey
 def test_the_comparison_ends_with_the_table_that_the_page_shows(lines, capsys):
-    run(line for line in lines if "runs/which" in line)
+    run(line for line in lines if "runs/methods" in line)
     heading, _, *rows = (line.split(" | ") for line in Path("table.md").read_text().splitlines() if line[:1] == "|")
     assert " | ".join(heading) in PAGE and [row[:2] for row in rows] == [["| diffu_grpo", "3"], ["| papo", "3"]]
     blind = heading.index("validation reward prompt-blind")
@@ -50,7 +50,7 @@ def test_the_comparison_ends_with_the_table_that_the_page_shows(lines, capsys):
 
 
 def test_the_commands_run_and_the_model_learns(lines, capsys):
-    run(line for line in lines if "runs/which" not in line)
+    run(line for line in lines if "runs/methods" not in line)
     results = json.loads(Path("runs/words/eval/rewards/results.json").read_text())["results"]
     before, after = (result["reward"] for result in results)
     assert after["n"] == 40 and after["low"] > max(0.5, before["high"])
