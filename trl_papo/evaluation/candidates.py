@@ -1,6 +1,5 @@
 """The models that a path stands for, and where their results go."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from trl_papo.evaluation.options import EvalOptions
 from trl_papo.evaluation.ranking import best_steps
 from trl_papo.models.checkpoints.hub import locate
 from trl_papo.models.checkpoints.loading import Checkpoint
-from trl_papo.runs.folder import STATE_FILE, RunFolder
+from trl_papo.runs.folder import STATE_FILE, RunFolder, as_folder_name
 from trl_papo.runs.memory import RunMemory
 from trl_papo.runs.results import START
 
@@ -72,5 +71,5 @@ def starting_model(memory: RunMemory) -> Candidate:
 def results_folder(options: EvalOptions, task: str) -> Path:
     if options.output_dir is not None:
         return Path(options.output_dir).expanduser()
-    path, task = Path(locate(options.model_name_or_path)), re.sub(r"[^\w-]", "_", task)
+    path, task = Path(locate(options.model_name_or_path)), as_folder_name(task)
     return RunFolder(path).evaluation(task) or Path("runs", "eval", f"{path.name}-{task}")

@@ -136,9 +136,7 @@ def _even(count: int, most: int) -> list[int]:
 def _panel(pools: list[list[Run]], key: str, title: str) -> Panel:
     curves = []
     for index, runs in enumerate(pools):
-        logs = [
-            log for run in runs if (log := {line.step: line.metrics[key] for line in run.log if key in line.metrics})
-        ]
+        logs = [log for run in runs if (log := run.logged(key))]
         logs = logs if _shared_steps(logs) else logs[:1]
         if logs:
             curves.append(_curve(index, logs, key != "eval_accuracy", len(logs) > 1 or len(pools) > MANY_CURVES))

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from trl_papo.errors import PapoError
 from trl_papo.runs import storage
-from trl_papo.runs.folder import INPUTS_FILE, RESULTS_FILE, RunFolder
+from trl_papo.runs.folder import INPUTS_FILE, RESULTS_FILE, RunFolder, as_folder_name
 from trl_papo.runs.results import NEWEST_VERSION, PACES, START
 from trl_papo.runs.storage import JsonObject
 
@@ -90,7 +90,7 @@ def read_evaluations(folder: Path, run: RunFolder, trained: JsonObject) -> list[
     file = folder / RESULTS_FILE
     stored = storage.parse_versioned(file.read_bytes(), file, NEWEST_VERSION)
     settings, results, place = stored.get("settings", {}), stored["results"], folder.relative_to(run.path).as_posix()
-    is_usual_place = re.fullmatch(rf"eval/{re.escape(_as_folder(stored['task']))}(-checkpoint-\d+)?", place)
+    is_usual_place = re.fullmatch(rf"eval/{re.escape(as_folder_name(stored['task']))}(-checkpoint-\d+)?", place)
     is_foreign = not is_usual_place and _is_elsewhere(settings.get("model_name_or_path"), run)
     moved, trained = run.move.settings(settings), run.move.settings(trained)
     # A folder may hold results with digests beside older ones without. Its splits never change their rows.
@@ -135,10 +135,6 @@ def read_evaluations(folder: Path, run: RunFolder, trained: JsonObject) -> list[
             )
         )
     return found
-
-
-def _as_folder(task: str) -> str:
-    return re.sub(r"[^\w-]", "_", task)
 
 
 def _is_elsewhere(model: str | None, run: RunFolder) -> bool:

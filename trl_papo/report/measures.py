@@ -135,11 +135,7 @@ def _logged(
     shared = ["task", "dataset_name", "validation_size", *(["reward_funcs", "reward_weights"] * ("reward" in key))]
     by_seed, bases = [], list[object]()
     for pool in pools:
-        logs = [
-            (each, {line.step: line.metrics[key] for line in each.run.log if key in line.metrics})
-            for each in pool.counted
-        ]
-        values = {each.seed: read(log, each.run.updates) for each, log in logs if log}
+        values = {each.seed: read(log, each.run.updates) for each in pool.counted if (log := each.run.logged(key))}
         by_seed.append({seed: value for seed, value in values.items() if value is not None})
         bases.append(repr([each.run.settings.get(name) for each in pool.counted[:1] for name in shared]))
     return Measure(title, key == "eval_accuracy", by_seed, bases, picks=picks, note=note)

@@ -91,9 +91,8 @@ def read_pools(paths: Sequence[Path]) -> list[Pool]:
         if not member.run.settings:  # it has not begun, or only the trainer's own log is left
             own = [pool for pool in found if member.swept and pool.members[0].swept and pool.labels == labels]
         # A second run of one seed is no further seed, and may differ in code that no record shows.
-        if (
-            pool := next((pool for pool in own if member.seed not in [each.seed for each in pool.members]), None)
-        ) is None:
+        lacking = (pool for pool in own if member.seed not in [each.seed for each in pool.members])
+        if (pool := next(lacking, None)) is None:
             own.append(pool := Pool([], labels))
             found.append(pool)
         pool.members.append(member)

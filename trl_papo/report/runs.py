@@ -62,6 +62,10 @@ class Run:
     def updates(self) -> int:
         return max([self.saved_step or 0, *(line.step for line in self.log)])
 
+    def logged(self, key: str) -> dict[int, float]:
+        """Give a logged figure by update. Of two lines at the same update, the later one counts."""
+        return {line.step: line.metrics[key] for line in self.log if key in line.metrics}
+
     @property
     def last_step(self) -> int:
         """The update of the last weights that can be evaluated, or the last update if the folder has no weights."""

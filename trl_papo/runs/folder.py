@@ -37,6 +37,11 @@ def _is_ours(file: Path) -> bool:
     return file.is_file() and re.search(_MARKS[file.name], file.read_bytes()) is not None
 
 
+def as_folder_name(task: str) -> str:
+    """Spell a task's name as the folder of its results has it."""
+    return re.sub(r"[^\w-]", "_", task)
+
+
 @dataclass(frozen=True)
 class RunFolder:
     """The folder of one run. Files that are not listed here are the user's, and are never moved or uploaded."""
