@@ -22,6 +22,7 @@ from trl_papo.training.plan import CyclePlan
 
 _BUILT_IN = tuple(ALGORITHMS.values())  # users may add to that table
 STEP_SAMPLING = ("per_rollout", "per_group")
+TRAINED_TOKENS = ("masked", "committed")
 _TRL_CHOICES = {
     "loss_type": ("grpo", "dapo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo"),
     "scale_rewards": ("none", "group", "batch"),
@@ -51,6 +52,9 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
 
     algorithm: str = option("papo", f"One of {', '.join(ALGORITHMS)}; or your Algorithm, as path/file.py:name.")
     entropy_alpha: float = option(1.0, "Steps are drawn in proportion to entropy to this power; 0 is uniform.")
+    trained_tokens: str = option(
+        "masked", "Train on all of a state's masks, as the paper does, or on those its step committed.", TRAINED_TOKENS
+    )
     process_reward_weight: float | None = option(
         None, "Weight of the reward of a step's prediction. Unset: 1 for papo, and 0 for the other algorithms."
     )
@@ -98,7 +102,7 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
         elif callable(names) or not all(isinstance(name, str) for name in names or ()):
             raise PapoError("outcome_only_rewards takes the rewards' names, such as my_reward.__name__.")
         SamplingConfig.shared_with(self)
-        for name, choices in {"step_sampling": STEP_SAMPLING, **_TRL_CHOICES}.items():
+        for name, choices in {"step_sampling": STEP_SAMPLING, "trained_tokens": TRAINED_TOKENS, **_TRL_CHOICES}.items():
             check_choice(name, getattr(self, name), choices)
         least = dict.fromkeys(("num_iterations", "lookahead_steps", "reward_workers", "sapo_num_completions"), 1)
         least["states_per_update"] = 1

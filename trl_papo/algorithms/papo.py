@@ -14,7 +14,7 @@ class PAPO(Algorithm):
     name = "papo"
     process_reward_weight = 1.0
     replays = True
-    settings = ("entropy_alpha",)
+    settings = ("entropy_alpha", "trained_tokens")
 
     def step_weights(self, rollouts: Rollouts) -> Tensor:
         """Draw most often the steps at which the model was least sure (Eq. 6, 7)."""
@@ -28,7 +28,10 @@ class PAPO(Algorithm):
         return rewards.among_scored(self.within_groups, rewards.relative(at_step))
 
     def states(self, rollouts: Rollouts) -> States:
-        """Rebuild the canvas of each drawn step, and score the final tokens wherever that step predicted one."""
+        """Rebuild the canvas of each drawn step, and score the final tokens that it predicted, or just committed."""
         assert rollouts.drawn_steps is not None
         trajectory, rows, steps = rollouts.trajectory, rollouts.rows, rollouts.drawn_steps.flatten()
-        return rollouts.states(trajectory.state(rows, steps), trajectory.predicted(rows, steps), synthetic=False)
+        scored = trajectory.predicted(rows, steps)
+        if getattr(self.config, "trained_tokens", None) == "committed":
+            scored &= trajectory.commit_step[rows] == steps[:, None]
+        return rollouts.states(trajectory.state(rows, steps), scored, synthetic=False)

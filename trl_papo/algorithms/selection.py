@@ -55,7 +55,8 @@ def draw_per_rollout(progress: Progress, alpha: float, draws: int, generator: to
 def draw_per_group(progress: Progress, alpha: float, draws: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     """One step for a whole group, by the mean entropy of the rollouts still running. Returns as `draw_per_rollout`."""
     size, width = progress.group_size, progress.entropies.shape[1]
-    running = (~progress.entropies.isnan()).view(-1, size, width)
+    # A rollout runs until its last step with a token to train. An earlier one may have committed only padding.
+    running = (~progress.entropies.isnan()).view(-1, size, width).flip(2).cummax(dim=2).values.flip(2)
     longest = running.sum(dim=2).argmax(dim=1)  # its steps are the group's clock
     groups = torch.arange(len(longest))
     clock = progress.committed_before.view(-1, size, width)[groups, longest]

@@ -16,7 +16,12 @@ _NO_MATTER = re.compile(
     r"|prediction_loss_only|(activation|gradient)_checkpointing.*|reward_workers|ddp_timeout|skip_memory_metrics"
     r"|torch_empty_cache_steps|peft_config\.(r|lora_alpha|lora_dropout|base_model_name_or_path|peft_version)"
 )
-_OFF_IN_425B67A = {"editing_threshold": None, "algorithm_kwargs": None, "tracerl_value_model": False}
+_IMPLIED_IN_425B67A = {
+    "editing_threshold": None,
+    "algorithm_kwargs": None,
+    "tracerl_value_model": False,
+    "trained_tokens": "masked",
+}
 
 
 def matters(name: str) -> bool:
@@ -26,7 +31,7 @@ def matters(name: str) -> bool:
 
 def changes(before: Mapping[str, object], now: Mapping[str, object]) -> dict[str, tuple[object, object]]:
     """Find the settings whose change can alter a resumed run's result, each with its old and its new value."""
-    before = {**_OFF_IN_425B67A, **before}
+    before = {**_IMPLIED_IN_425B67A, **before}
     is_constant = str(now.get("lr_scheduler_type")).startswith("constant") and not 0 < _warmup(now) < 1
     harmless = {"max_steps", "num_train_epochs"} if is_constant else set()  # they only say where the run ends
     harmless |= {"starting_adapter", "peft_config"}  # the checkpoint has the adapter, whose config is compared itself

@@ -110,6 +110,12 @@ class Trajectory:
         only_rewrites = (counts[:, 1:] == 0) & (step < self.steps[:, None])
         return before - only_rewrites.double() / (step - torch.searchsorted(before, before) + 2)
 
+    @property
+    def committed_entropy(self) -> Tensor:
+        """Give `entropy` only where a step wrote a final token, and NaN elsewhere: (rows, steps, canvas)."""
+        steps = torch.arange(self.entropy.shape[1], device=self.tokens.device)
+        return self.entropy.masked_fill(self.commit_step[:, None] != steps[:, None], torch.nan)
+
     def state(self, rows: Tensor, steps: Tensor) -> Tensor:
         """Rebuild x_s, the canvas that the model was fed.
 

@@ -108,6 +108,7 @@ def _rollouts(
     if plan.include_padding_tokens or algorithm.scores_padding:
         trained = trajectory.in_canvas.expand_as(trained)
     per_update = algorithm.count_states(sampler.config, sampler.family)
+    entropy = trajectory.committed_entropy if plan.trained_tokens == "committed" else trajectory.entropy
     return Rollouts(
         trajectory=trajectory,
         trained=trained & scorer.outcomes.kept[:, None],
@@ -128,7 +129,7 @@ def _rollouts(
         group_generator=partial(plan.generator, "group"),
         mean=lambda values: processes.gather(values.float()).mean(dim=0).to(device),
         rewards=weighted_total(scorer.outcomes.rewards, plan.reward_weights)[own].to(device),
-        entropies=step_entropies(trajectory.entropy, trained),
+        entropies=step_entropies(entropy, trained),
         policy=algorithm.policy(sampler),
         training=plan.training,
         step_modules=step_modules,

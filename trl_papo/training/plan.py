@@ -20,6 +20,7 @@ class CyclePlan:
     skips_idle_states: bool = False  # those with no advantage
     on_policy_rollouts: int = 0  # how many this process trains on before the weights next change
     entropy_alpha: float = 1.0
+    trained_tokens: str = "masked"
     step_sampling: str = "per_rollout"
     process_reward_start_step: int = 0
     lookahead_steps: int = 1
