@@ -1,14 +1,17 @@
 """Rollout and training speed, and peak memory, as ratios against the plain loop. Run it on an idle machine.
 
-    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling states] [--repeats N]
+    python benchmarks/speed.py [--model CHECKPOINT] [--parts rollouts cycle memory scaling states products]
+        [--repeats N]
 
 It uses a GPU if there is one. The default model is random, and keeps LLaDA-8B's share of work in the head.
 """
 
 import argparse
+import os
 import tempfile
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from datasets import Dataset
@@ -21,6 +24,7 @@ from trl_papo import PAPOConfig, PAPOTrainer, SamplingConfig, load_model
 from trl_papo.demo.model import write_model
 from trl_papo.models import family_of, load_tokenizer, special_tokens
 from trl_papo.models.families.sdar import SDARConfig, SDARForCausalLM
+from trl_papo.models.layers.products import SWITCH, is_faster_here
 from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.loop import Denoiser
@@ -28,16 +32,17 @@ from trl_papo.sampling.trajectory import is_stop
 from trl_papo.tasks.countdown import countdown_reward
 
 PROMPT, CANVAS, BLOCK, STEPS, ROLLOUTS, TEMPERATURE, MU, BETA = 128, 256, 32, 128, 6, 0.9, 12, 0.04
-REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5, "states": 1}  # one ratio can be 20% off
+REPEATS = {"rollouts": 15, "cycle": 5, "memory": 5, "scaling": 5, "states": 1, "products": 3}  # one can be 20% off
+SIZES = {"memory": {"vocabulary": 126_464}, "products": {"vocabulary": 3072, "width": 512, "layers": 6}}
 
 
-def default_model(folder, vocabulary=1536, family="llada"):
+def default_model(folder, vocabulary=1536, family="llada", width=192, layers=8):
     words = [*"0123456789+-*/()", "<answer>", "</answer>"]
     words += [f"w{index};" for index in range(vocabulary - len(words) - 3)]
-    write_model(folder, words, seed=0, width=192, layers=8, length=PROMPT + CANVAS)
+    write_model(folder, words, seed=0, width=width, layers=layers, length=PROMPT + CANVAS)
     if family == "sdar":
-        sizes = {"hidden_size": 192, "intermediate_size": 576, "num_hidden_layers": 8, "head_dim": 48}
-        sizes |= {"num_attention_heads": 4, "num_key_value_heads": 4, "vocab_size": vocabulary}
+        sizes = {"hidden_size": width, "intermediate_size": 3 * width, "num_hidden_layers": layers}
+        sizes |= {"num_attention_heads": 4, "num_key_value_heads": 4, "head_dim": width // 4, "vocab_size": vocabulary}
         torch.manual_seed(0)
         SDARForCausalLM(SDARConfig(**sizes, eos_token_id=vocabulary - 2)).save_pretrained(folder)
     return str(folder)
@@ -161,8 +166,24 @@ def states(bench, repeats):
     compare("a JustGRPO cycle", cases, repeats)
 
 
+def products(bench, repeats):
+    """Compares torch's default matrix products with oneDNN's, in the same code."""
+
+    def switched(value, work):
+        with patch.dict(os.environ, {SWITCH: value}):
+            return work()
+
+    print(f"\noneDNN is {'used' if is_faster_here() else 'not used'} on this machine.")
+    for title, work in {
+        "exact rollouts, 8 steps": partial(bench.ours, steps=8),
+        "dual-cache rollouts, 64 steps": partial(bench.ours, steps=64, kv_cache="dual"),
+        "a dual-cache cycle, μ 2": partial(bench.cycle, num_iterations=2, max_steps=2, diffusion_steps=64),
+    }.items():
+        compare(title, {"default": partial(switched, "0", work), "oneDNN": partial(switched, "1", work)}, repeats)
+
+
 def main():
-    parts = {part.__name__: part for part in (rollouts, cycle, memory, scaling, states)}
+    parts = {part.__name__: part for part in (rollouts, cycle, memory, scaling, states, products)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--model", help="a checkpoint's folder or hub id")
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
@@ -171,7 +192,7 @@ def main():
     print(f"torch {torch.__version__} on {DEVICE.type}, {torch.get_num_threads()} threads")
     for name in options.parts:
         with tempfile.TemporaryDirectory() as folder:
-            bench = Bench(options.model or default_model(Path(folder), 126_464 if name == "memory" else 1536))
+            bench = Bench(options.model or default_model(Path(folder), **SIZES.get(name, {})))
             bench.ours(steps=2, block=CANVAS, rollouts=1)  # warms up
             parts[name](bench, options.repeats or REPEATS[name])
 

@@ -12,16 +12,19 @@ import torch
 from peft.tuners import lora
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch.nn.functional import linear, rms_norm, scaled_dot_product_attention, silu
+from torch.nn.functional import rms_norm, scaled_dot_product_attention, silu
 from transformers import PreTrainedConfig
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.models.llama.modeling_llama import LlamaRMSNorm, eager_attention_forward
 from transformers.models.qwen2.modeling_qwen2 import Qwen2RMSNorm
 from transformers.models.qwen3.modeling_qwen3 import Qwen3RMSNorm
 
+from trl_papo.models.layers.products import FastLinear, gains, linear, product
+
 # Not cuDNN, which builds and keeps a graph for each shape: ours change at every step.
 _BACKENDS = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
 _NORMS = (LlamaRMSNorm, Qwen2RMSNorm, Qwen3RMSNorm)
+_LINEARS = (nn.Linear, FastLinear)
 
 FOLDED_BYTES = 2**28  # the most that second copies of adapted weights may take
 
@@ -136,7 +139,7 @@ class RolloutArithmetic(CompiledArithmetic):
             return projection(hidden)
         (first, second, scale), base = factors, projection.get_submodule("base_layer")
         is_exact = hidden.dtype == torch.float32 and not torch.is_autocast_enabled(hidden.device.type)
-        is_exact = is_exact and _is_plain(base, (nn.Linear,), hidden)
+        is_exact = is_exact and _is_plain(base, _LINEARS, hidden)
         if is_exact and isinstance(base, nn.Linear) and base.weight.nbytes <= self._room:
             self._room -= base.weight.nbytes
             self._folded[projection] = base.weight.addmm(second, first, alpha=scale), base.bias
@@ -147,7 +150,9 @@ class RolloutArithmetic(CompiledArithmetic):
 
     def add_projected(self, residual: Tensor, projection: nn.Module, hidden: Tensor) -> Tensor:
         unbiased = getattr(projection, "bias", None) is None and residual.dtype == hidden.dtype
-        if isinstance(projection, nn.Linear) and _is_plain(projection, (nn.Linear,), hidden) and unbiased:
+        if isinstance(projection, nn.Linear) and _is_plain(projection, _LINEARS, hidden) and unbiased:
+            if isinstance(projection, FastLinear) and gains(hidden, projection.weight):
+                return product(hidden, projection.weight, onto=residual)
             residual.view(-1, residual.shape[-1]).addmm_(hidden.flatten(0, -2), projection.weight.T)
             return residual
         return residual.add_(self.project(projection, hidden))
@@ -180,7 +185,7 @@ def _plain_lora(module: lora.Linear, hidden: Tensor) -> tuple[Tensor, Tensor, fl
     if len(names := module.active_adapters) != 1 or names[0] not in module.lora_A or names[0] in module.lora_variant:
         return None
     first, second = module.lora_A[names[0]], module.lora_B[names[0]]
-    if not (_is_bare(first, (nn.Linear,)) and _is_bare(second, (nn.Linear,)) and second.bias is None):
+    if not (_is_bare(first, _LINEARS) and _is_bare(second, _LINEARS) and second.bias is None):
         return None
     is_cast = first.weight.dtype == hidden.dtype or torch.is_autocast_enabled(hidden.device.type)
     return (first.weight, second.weight, module.scaling[names[0]]) if is_cast else None

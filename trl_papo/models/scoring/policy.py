@@ -12,6 +12,7 @@ from trl_papo.models.families.family import Family
 from trl_papo.models.layers.arithmetic import STANDARD, Arithmetic
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, Selection
+from trl_papo.models.layers.products import use_fast_products
 from trl_papo.models.scoring.head import over_logits
 from trl_papo.models.scoring.packing import BlockTree, can_pack
 from trl_papo.models.scoring.states import States
@@ -42,6 +43,10 @@ class Policy:
     cfg_scale: float = 0.0
     ops: Arithmetic = STANDARD
     support: Callable[[Tensor], Tensor] | None = None  # of tempered logits: the tokens to normalise over. None is all
+
+    def __post_init__(self) -> None:
+        if not torch.compiler.is_compiling():
+            use_fast_products(self.model)
 
     @property
     def barred(self) -> list[int]:
