@@ -31,9 +31,9 @@ WORDS, LENGTH, PROMPT = (1, 3), 3, [1, 3]
 SGD = {"optim": "sgd", "max_grad_norm": 0.0, "learning_rate": 1.0, "max_steps": 1, "num_iterations": 1}
 
 
-def two_word_model():
+def two_word_model(seed=0):
     """It never writes the end of text, 0, or the mask, 2."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     sizes = {"d_model": 8, "n_layers": 1, "n_heads": 2, "mlp_hidden_size": 8, "vocab_size": 4, "init_std": 0.4}
     model = LLaDAModelLM(LLaDAConfig(**sizes, mask_token_id=MASK, eos_token_id=0, pad_token_id=0)).eval()
     model.get_output_embeddings().bias = torch.nn.Parameter(torch.tensor([-99.0, 0, -99, 0]))
