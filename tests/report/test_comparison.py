@@ -255,3 +255,41 @@ def test_seeds_from_before_and_after_a_move_are_one_row_named_after_their_sweep(
     (tmp_path / "old/rows.csv").touch()
     train((tmp_path / "old").rename(tmp_path / "new"), 1)
     assert [(row["run"], row["seeds"]) for row in table_of(tmp_path / "new/sweep")] == [("sweep", "2")]
+
+
+def test_rows_are_averaged_over_a_setting_and_what_follows_from_it(tmp_path):
+    scores = {("papo", "gsm8k"): 0.2, ("papo", "sudoku"): 0.6, ("agrpo", "gsm8k"): 0.5, ("agrpo", "sudoku"): 0.7}
+    for (algorithm, task), score in (scores | {("wd1", "sudoku"): 0.9}).items():
+        for seed in range(2 + (task == "gsm8k")):  # the third seed lacks a task
+            values = {"algorithm": algorithm, "task": task, "max_completion_length": len(task), "seed": seed}
+            write_swept(tmp_path / "sweep", values, score + seed / 10)
+    words = ["report", str(tmp_path / "sweep"), "--baseline", "papo", "--output", str(file := tmp_path / "table.csv")]
+    assert main([*words, "--mean_over", "task"]) == 0
+    rows = list(csv.DictReader(file.read_text().splitlines()))
+    assert list(rows[0])[:2] == ["algorithm", "seeds"]
+    assert [(row["seeds"], row["validation accuracy"], row["validation accuracy difference"]) for row in rows] == [
+        ("2", "0.65", "0.2"),
+        ("2", "0.45", ""),
+        ("2", "0.95", ""),  # it lacks a task, so it is set against no other, and is not picked
+    ]
+    assert [row["picked on validation"] for row in rows] == ["1", "0", "0"]
+    with pytest.raises(PapoError, match="'tasks' does not set the table's rows apart. These names do: algorithm, task"):
+        write_report([tmp_path / "sweep"], file, mean_over="tasks")
+    with pytest.raises(PapoError, match="not a page's curves"):
+        write_report([tmp_path / "sweep"], tmp_path / "page.html", mean_over="task")
+
+
+def test_in_equal_time_a_slow_method_gets_only_as_many_seconds_as_the_quickest_took(tmp_path):
+    for name, seconds in {"quick": 1.0, "slow": 4.0}.items():
+        recorder = RunRecorder(tmp_path / name)
+        recorder.start({"max_steps": 4, "num_generations": 2, "algorithm": name}, 0)
+        recorder.log(0, {"eval_accuracy": 0.0})
+        for step, accuracy in enumerate([None, 0.8, None, 1.0], start=1):
+            recorder.log(step, {"time/rollout": seconds / 2, "time/rewards": 0.0, "time/update": seconds / 2})
+            if accuracy:
+                recorder.log(step, {"eval_accuracy": accuracy})
+    rows = table_of(tmp_path / "quick", tmp_path / "slow")
+    assert [row["validation accuracy over the run"] for row in rows] == ["0.9", "0.9"]
+    assert [row["validation accuracy in equal time"] for row in rows] == ["0.65", "0.2"]
+    assert "the first 4.0 seconds" in notes_of(tmp_path / "quick", tmp_path / "slow")
+    assert "validation accuracy in equal time" not in table_of(tmp_path / "slow")[0]

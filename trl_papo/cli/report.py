@@ -32,6 +32,13 @@ def main(argv: list[str]) -> None:
         metavar="NAME=VALUE",
         help="the row that the others are set against, seed by seed; repeat it to give more names",
     )
+    parser.add_argument(
+        "--mean_over",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="average a table's rows over this setting, such as task, seed by seed; repeat it to give more names",
+    )
     args = parser.parse_intermixed_args(argv)
-    write_report(args.runs, args.output, args.baseline)
+    write_report(args.runs, args.output, args.baseline, args.mean_over)
     print(printable(str(args.output)))

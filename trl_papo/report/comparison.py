@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from trl_papo.errors import PapoError
+from trl_papo.report.averaging import averaged
 from trl_papo.report.measures import Measure, measures
 from trl_papo.report.pooling import Pool
 from trl_papo.report.seeds import SeedMean
@@ -41,15 +42,19 @@ class Comparison:
     notes: list[str]
 
 
-def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
+def compare(pools: list[Pool], baseline: Sequence[str] = (), mean_over: Sequence[str] = ()) -> Comparison:
     """Tabulate the pools.
 
     Args:
         pools: One for each row.
         baseline: Words such as `algorithm=papo`, or a run's folder. Each row is set against the only row that these
             name, or else against the one of those that is otherwise the same.
+        mean_over: Rows that differ only in these names become one, which has each seed's mean over them.
     """
-    found, against = measures(pools), _baselines(pools, baseline)
+    found = measures(pools)
+    if mean_over:
+        pools, found = averaged(pools, found, mean_over)
+    against = _baselines(pools, baseline)
     columns = [column for measure in found for column in _columns(measure, against)]
     picked = {number for measure in found if measure.picks for number in _best(measure)}
     rows = []
@@ -60,6 +65,8 @@ def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
         rows.append(Row(pool.labels, seeds, failed, unfinished, number in picked, number in against))
 
     notes = ["A score is the mean over seeds, with its 95% interval over seeds where there are several."] * bool(found)
+    if mean_over:
+        notes.append(f"A seed's score is its mean over {' and '.join(mean_over)}. A seed that lacks one is left out.")
     if named := dict.fromkeys(pools[number].name for number in against if number is not None):
         notes.append(f"Differences are paired by seed, and are from {'; '.join(named)}.")
     if picked:
@@ -70,7 +77,8 @@ def compare(pools: list[Pool], baseline: Sequence[str] = ()) -> Comparison:
     if any(len(_comparable(measure)) > 1 for measure in found):
         notes.append("The rows do not all share their problems and their reward. Only those that do are compared.")
     notes += dict.fromkeys(measure.note for measure in found if measure.note)
-    if found and (unscored := sum(len(pool.counted) - row.seeds for pool, row in zip(pools, rows, strict=True))):
+    unscored = sum(len(pool.counted) - row.seeds for pool, row in zip(pools, rows, strict=True))
+    if found and unscored and not mean_over:
         notes.append(f"Left out: {unscored} of the ended runs, with no score made as their row's others were.")
     notes += [f"{each.run.name} failed in {each.failure}" for pool in pools for each in pool.members if each.failure]
     return Comparison(rows, columns, notes)

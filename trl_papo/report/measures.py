@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import fmean
 
+from trl_papo.report.clock import accuracy_by_time, mean_until
 from trl_papo.report.evaluations import Evaluation
 from trl_papo.report.pairs import final_evaluations, start_of
 from trl_papo.report.pooling import Member, Pool
@@ -36,6 +37,7 @@ def measures(pools: list[Pool]) -> list[Measure]:
     if not found:
         found = [measure for measure in _logged_outcomes(pools) if any(measure.by_seed)][:1]
     found.append(_logged(pools, "validation accuracy over the run", "eval_accuracy", _mean_after_start))
+    found.append(_in_equal_time(pools, found[-1].bases))
     return [measure for measure in found if any(measure.by_seed)]
 
 
@@ -139,6 +141,23 @@ def _logged(
         by_seed.append({seed: value for seed, value in values.items() if value is not None})
         bases.append(repr([each.run.settings.get(name) for each in pool.counted[:1] for name in shared]))
     return Measure(title, key == "eval_accuracy", by_seed, bases, picks=picks, note=note)
+
+
+def _in_equal_time(pools: list[Pool], bases: list[object]) -> Measure:
+    """Average each run's accuracy over as many seconds as the quickest of the comparable pools trained for."""
+    curves = [{each.seed: curve for each in pool.counted if (curve := accuracy_by_time(each.run))} for pool in pools]
+    lengths: dict[object, list[float]] = {}
+    for own, basis in zip(curves, bases, strict=True):
+        if own:
+            lengths.setdefault(basis, []).append(fmean(curve.x[-1] for curve in own.values()))
+    budgets = {basis: min(seconds) for basis, seconds in lengths.items() if len(seconds) > 1}
+    by_seed = [
+        {seed: mean_until(curve, budgets[basis]) for seed, curve in own.items() if basis in budgets}
+        for own, basis in zip(curves, bases, strict=True)
+    ]
+    spans = " or ".join(f"{seconds:,.1f}" for seconds in budgets.values())
+    note = f"Equal time is the first {spans} seconds of training, in which the quickest row ends."
+    return Measure("validation accuracy in equal time", True, by_seed, bases, note=note)
 
 
 def _at_the_end(log: dict[int, float], last: int) -> float | None:
