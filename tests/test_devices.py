@@ -32,7 +32,8 @@ def test_the_pretend_gpu_notices_each_kind_of_mistake():
 
 def _short(name):
     """The stand-in is slow, so methods with many states take two."""
-    return {"beta": kl_for(name, 0.1), "states_per_update": 2 if name in ("justgrpo", "d2", "agrpo") else None}
+    has_many = name in ("justgrpo", "d2", "agrpo", "fork_grpo")
+    return {"beta": kl_for(name, 0.1), "states_per_update": 2 if has_many else None}
 
 
 RUNS = [

@@ -34,7 +34,10 @@ class DiffusionRolloutMixin:
 
     def sampling_config(self) -> SamplingConfig:
         """Return the settings of the next rollouts. The update uses their temperature, guidance and blocks too."""
-        return self._algorithm.sampling(SamplingConfig.shared_with(self.args))
+        config = self._algorithm.sampling(SamplingConfig.shared_with(self.args))
+        if config.branches and not self.model.training:  # an evaluation's groups have a size of their own
+            return SamplingConfig.shared_with(config)
+        return config
 
     def rollout(self, prompt_ids: list[list[int]]) -> Trajectory:
         """Denoise one completion for each prompt.

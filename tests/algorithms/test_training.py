@@ -42,7 +42,7 @@ def test_an_update_starts_on_policy_and_does_not_depend_on_the_micro_batch(check
         "max_completion_length": 7,
         "max_steps": 1,
     }
-    settings |= {"states_per_update": 2} if algorithm in ("d2", "agrpo") else {}
+    settings |= {"states_per_update": 2} if algorithm in ("d2", "agrpo", "fork_grpo") else {}
     whole = make_trainer(early(checkpoint), tmp_path / "a", per_device_train_batch_size=8, **settings)
     whole.model.train()
     cycle = whole._prepare_inputs([row for row in prompts(2) for _ in range(4)])["cycle"]

@@ -26,7 +26,7 @@ MODES = {
     "zero3": (
         *_EVERYWHERE,
         *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled", "experts")),
-        "update/savings",
+        *("update/savings", "update/rival"),
         *(f"resume/{name}" for name in ("sync", "summed", "coupled", "value_model")),
     ),
 }

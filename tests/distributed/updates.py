@@ -1,5 +1,6 @@
 """Runs on fixed rollouts with SGD, whose update must not depend on how many processes share the batch."""
 
+import math
 import os
 from contextlib import nullcontext
 from dataclasses import replace
@@ -24,11 +25,12 @@ ROWS = 12  # three groups of four, so on two processes the middle group spans bo
 
 
 class FixedRollouts(DiffusionRolloutMixin):
-    """Each row's noise follows from its place in the whole batch."""
+    """Each row's noise follows from its place in the whole batch. A tree is rolled out whole."""
 
     def rollout(self, prompt_ids):
         first, parts = self.accelerator.process_index * len(prompt_ids), []
-        for row, ids in enumerate(prompt_ids, first):
+        self.leaves = math.prod(self._sampler.config.branches)
+        for row, ids in list(enumerate(prompt_ids, first))[:: self.leaves]:
             self._sampler.generator = seeded_generator(self.state.global_step, row)
             parts.append(self.one_rollout(row, ids))
         self._sampler.config = replace(self._sampler.config, temperature=0.0)  # finishing a state takes no noise
@@ -41,13 +43,14 @@ class FixedRollouts(DiffusionRolloutMixin):
             )
 
         ids, mask = left_pad(prompt_ids, END_OF_TEXT, "cpu")
-        per_row = {name: joined(name) for name in ("tokens", "commit_step", "steps")}
+        names = ("tokens", "commit_step", "steps", "fallback", "parent", "shared_steps")
+        per_row = {name: joined(name) for name in names if getattr(parts[0], name) is not None}
         per_step = {"predictions": joined("predictions", 0), "entropy": joined("entropy", torch.nan)}
         self.latest = replace(parts[0], prompt_ids=ids, prompt_mask=mask, **per_row, **per_step)
         return self.latest
 
     def one_rollout(self, row, ids):
-        return super().rollout([ids])
+        return super().rollout([ids] * self.leaves)
 
 
 class SecondHalfEndsEarly(FixedRollouts):
@@ -63,6 +66,7 @@ EARLY = {"rollout_mixin": f"{__name__}.SecondHalfEndsEarly"}
 # One process takes the long way. Of two, each has other groups that tie.
 SAVINGS = {"savings": True, "partitioned": True, "beta": 0.0, "cfg_scale": 0.5, "num_generations": 4}
 SAVINGS |= {"shuffle_dataset": False, "max_completion_length": 6, "diffusion_steps": 3}
+RIVAL = {**LORA, **EARLY, "partitioned": True, "max_completion_length": 8, "max_steps": 2}
 CASES = {
     "lora": LORA,
     "full": {},
@@ -72,11 +76,15 @@ CASES = {
     "activation_checkpointing": {**LORA, "activation_checkpointing": True},
     "uneven_head_chunks": {**EARLY, "chunk_positions": 4, "activation_checkpointing": True},
     "one_process_ends_early": {**LORA, **EARLY, "step_sampling": "per_group", "lookahead_steps": 2},
+    "committed_tokens": {**LORA, **EARLY, "trained_tokens": "committed", "states_per_update": 2, "partitioned": True},
     "diffu_grpo": {**LORA, "algorithm": "diffu_grpo", "learning_rate": 0.3},
     "unigrpo": {**LORA, "algorithm": "unigrpo", "learning_rate": 0.3},
     "sapo": {**LORA, "algorithm": "sapo"},
     "summed_states": {**LORA, **EARLY, "algorithm": "justgrpo", "partitioned": True, "max_completion_length": 8},
     "coupled_states": {**LORA, **EARLY, "algorithm": "coupled_grpo", "partitioned": True},
+    "rival_egspo": {**RIVAL, "algorithm": "egspo", "states_per_update": 2},
+    "rival_fork": {**RIVAL, "algorithm": "fork_grpo", "states_per_update": 3, "algorithm_kwargs": {"threshold": 0.1}},
+    "rival_tree": {**RIVAL, "algorithm": "d_treerpo", "trees": 4, "algorithm_kwargs": {"distillation_weight": 1.0}},
     "savings_blocks": {**SAVINGS, "family": "converted", "states_per_update": 2},
     "savings_padding": {**SAVINGS, **LORA},
     "experts": {"family": "llada2", "partitioned": True, "max_completion_length": 4},
@@ -152,6 +160,8 @@ def run(name, models, folder):
         "max_steps": 3,
         **CASES[name],
     }
+    if trees := settings.pop("trees", None):  # a micro-batch holds whole ones
+        settings |= {"per_device_train_batch_size": 4, "gradient_accumulation_steps": trees // processes()}
     model = models[settings.pop("family", "llada")]
     rewards = [digits, _reward_model(model)] if settings.pop("reward_model", False) else digits
     if savings := settings.pop("savings", False):

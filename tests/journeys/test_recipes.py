@@ -32,6 +32,8 @@ def small(recipe, folder):
     model = STAND_INS[recipe["model_name_or_path"]]
     flags = SIZES | (RL_SIZES if "num_generations" in recipe else {}) | {"model_name_or_path": folder_of(model, folder)}
     flags |= {name: min(recipe[name], most) for name, most in AT_MOST.items() if name in recipe}
+    if recipe.get("algorithm") == "d_treerpo":  # three leaves make no tree
+        flags |= {"num_generations": 4, "per_device_train_batch_size": 4}
     if "diffusion_steps" in recipe:
         flags["diffusion_steps"] = CANVAS if recipe["diffusion_steps"] == recipe["max_completion_length"] else 4
     if "dataset_train_split" in recipe:

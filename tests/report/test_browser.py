@@ -280,6 +280,20 @@ def test_the_viewer_shows_a_draft_and_the_step_that_edits_it(show, tmp_path):
     assert texts(page, "#canvas .committed") == ["The", " cat", " sat"]
 
 
+@pytest.mark.journey
+def test_the_viewer_names_fallback_steps_and_those_that_a_branch_shares(show, tmp_path):
+    branched = dataclasses.replace(rollout(), fallback_steps=[1], branch=(2, 1), draws=[])
+    branched.predictions = [[4] * 4 for _ in branched.predictions]  # the likeliest tokens, which were not drawn
+    recorder = RunRecorder(tmp_path / "run")
+    recorder.start({}, 0)
+    recorder.add_sample(dataclasses.replace(sample(0), groups=[GroupSample("Who sat?", [branched])]))
+    page = show(tmp_path / "run")
+    assert page.text_content("#step-facts").endswith("committed. Shared with rollout 3, until they part at step 1.")
+    assert "A" not in texts(page, "#canvas .committing")
+    page.click("#forward")
+    assert page.text_content("#step-facts").endswith("A fallback step: no token reached the threshold.")
+
+
 def test_a_sweep_opens_with_its_alarms_its_table_and_one_banded_curve_for_each_setting(show, tmp_path):
     sizes = {"generation_batch_size": 8, "gradient_accumulation_steps": 1, "steps_per_generation": 1}
     for number, name in enumerate([*"abcdefgh", NAME]):

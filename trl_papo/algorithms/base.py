@@ -26,7 +26,7 @@ class Algorithm:
     """An algorithm says which masked states a rollout is trained on, with what advantage and under what loss.
 
     A subclass must give `states`. All else defaults to GRPO on one state an update, under TRL's loss. Each cycle calls
-    `step_weights`, `group_advantages`, `advantages` and `states` in that order, and each update then calls `loss`.
+    `choose_steps` or `step_weights`, then `group_advantages`, `advantages` and `states`. Each update calls `loss`.
 
     The keyword arguments of `__init__` after `config` are the method's own settings, which `algorithm_kwargs` sets.
     Numbers, text, tensors and containers of them that it keeps on `self` are saved in checkpoints, and evaluation
@@ -88,6 +88,17 @@ class Algorithm:
         chosen = getattr(self.config, "divide_by_temperature", None)
         tempered = self.divide_by_temperature if chosen is None else chosen
         return sampler.policy if tempered else replace(sampler.policy, temperature=1.0)
+
+    def choose_steps(self, rollouts: Rollouts) -> Tensor | None:
+        """Choose `rollouts.drawn_steps` outright, in place of drawing them by `step_weights`.
+
+        The n-th step of a rollout is then compared with the n-th of each other member of its group.
+
+        Returns:
+            Steps of shape (rows, μ · K); or None to draw them. A rollout that has too few gives -1, which becomes a
+            step after its end. Such a step writes nothing, and predicts the final completion.
+        """
+        return None
 
     def step_weights(self, rollouts: Rollouts) -> Tensor | None:
         """Weigh each rollout's steps. The steps of `rollouts.drawn_steps` are then drawn in proportion (Eq. 7).

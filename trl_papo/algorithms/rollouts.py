@@ -25,7 +25,7 @@ class Rollouts:
         iterations: The number of states that are wanted of each rollout, which is μ · K.
         diffusion_steps: The number of denoising steps that were planned.
         drawn_steps: The steps that were drawn, of shape (rows, μ · K). None if the algorithm draws none, and in
-            `step_weights`.
+            `choose_steps` and `step_weights`.
         generators: A source of noise for each row, on the CPU, which does not depend on the number of processes.
         finished_accuracy: Given n rows and n steps, finishes those states afresh and returns each one's accuracy.
         group_accuracy: Returns the mean accuracy of each rollout's group, of shape (rows,).

@@ -51,6 +51,7 @@ def _completions(
 
 def sampling_for(asked: GenerationConfig | None, rollouts: SamplingConfig, family: Family) -> SamplingConfig:
     """Return the rollouts' settings, with the length and the randomness of a callback's own config, if it has one."""
+    rollouts = SamplingConfig.shared_with(rollouts)  # each prompt gets one reply, so nothing branches
     if asked is None:
         return rollouts
     temperature = (asked.temperature or 1.0) if asked.do_sample else 0.0

@@ -12,7 +12,8 @@ from trl_papo.algorithms import Algorithm
 from trl_papo.models.adapters import Model
 from trl_papo.runs.origin import Origin
 from trl_papo.runs.storage import JsonObject
-from trl_papo.sampling import Sampler, SamplingConfig
+from trl_papo.sampling import Sampler
+from trl_papo.sampling.config import RolloutConfig
 from trl_papo.training.batches import Cycle
 from trl_papo.training.processes import Processes
 
@@ -78,6 +79,6 @@ class CycleFiles:
         if (saved := manifest["cycle"]) is None:
             return None
         tensors = {name: value.to(self.processes.device, copy=True) for name, value in load_file(self._file).items()}
-        sampler = Sampler(model, SamplingConfig(**saved["sampling"]))
+        sampler = Sampler(model, RolloutConfig(**saved["sampling"]))
         per_update = saved.get("states_per_update", 1)
         return Cycle.restored(sampler, algorithm.policy(sampler), tensors, saved["synthetic"], per_update)

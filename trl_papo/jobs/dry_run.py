@@ -7,6 +7,7 @@ from typing import cast
 import torch
 from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
+from trl_papo.algorithms import Algorithm
 from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.config import PAPOConfig, needs_old_log_probs, needs_reference, process_weight
 from trl_papo.data.chats import TEMPLATE_COLUMNS
@@ -77,20 +78,22 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> tuple[list[str], 
     micro_batches = args.steps_per_generation * mu
     updates = micro_batches / args.gradient_accumulation_steps
     cycles = _updates(args, rows) / updates
-    members = 1 if args.step_sampling == "per_group" or not process_weight(args) else group
     sampling, algorithm = plan.sampling, build_algorithm(args)
+    chooses = type(algorithm).choose_steps is not Algorithm.choose_steps
+    members = 1 if args.step_sampling == "per_group" or chooses else group
     states = algorithm.count_states(sampling, plan.family)
     scored = mu * states * members if process_weight(args) else 0
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
     steps += most_post_steps(sampling)
     known = math.gcd(micro_batches, args.gradient_accumulation_steps)  # come before a cycle's first update
+    distinct = args.steps_per_generation if sampling.branches else micro_batches  # all updates share a tree's states
     passes = {
         "rollout": steps,
         "lookahead": args.lookahead_steps * scored * (args.lookahead_steps > 1),
         "finishing states": steps * args.sapo_num_completions * ("sapo_num_completions" in algorithm.settings),
         "value model (half with a backward pass)": 2 * args.steps_per_generation * states * args.tracerl_value_model,
-        "old policy": max(0, micro_batches - known) * states * needs_old_log_probs(args),
-        "reference policy": micro_batches * states * needs_reference(args),
+        "old policy": min(distinct, micro_batches - known) * states * needs_old_log_probs(args),
+        "reference policy": distinct * states * needs_reference(args),
         "update (each with a backward pass)": micro_batches * states,
     }
     lines = [

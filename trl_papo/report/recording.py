@@ -109,6 +109,12 @@ class ShownCycle:
             draws = [Draw(*part) for part in parts if part[0] < len(steps)]
         ids = trajectory.completion_ids[row]
         drafts = [] if trajectory.drafts is None else trajectory.drafts[row].tolist()
+        fallback_steps, branch = [], None
+        if trajectory.fallback is not None:
+            written, unsure = trajectory.commit_step[row], trajectory.fallback[row]
+            fallback_steps = sorted(set(written[unsure].tolist()) - set(written[~unsure].tolist()))
+        if trajectory.parent is not None and trajectory.shared_steps is not None and trajectory.parent[row] >= 0:
+            branch = int(trajectory.parent[row]) % self.group_size, int(trajectory.shared_steps[row])
         return RolloutSample(
             completion=Transcriber(self.tokenizer).text(ids),
             reward=float(self.rewards[row]),
@@ -119,4 +125,6 @@ class ShownCycle:
             entropy=trajectory.entropy[row, : len(steps), :length].tolist(),
             draws=draws,
             drafts=[draft for draft in drafts if 0 <= draft[0] < length],
+            fallback_steps=fallback_steps,
+            branch=branch,
         )

@@ -31,6 +31,8 @@ class RolloutSample:
     entropy: list[list[float]]  # (steps, canvas); NaN where the model made no prediction
     draws: list[Draw]
     drafts: list[list[int]] = field(default_factory=list)  # position, token, step that wrote it, step that took it back
+    fallback_steps: list[int] = field(default_factory=list)  # in which no token reached the confidence threshold
+    branch: tuple[int, int] | None = None  # its parent's place in the group, and how many steps they share
 
 
 @dataclass
@@ -91,6 +93,7 @@ def _stored_sample(sample: CycleSample, stride: int, rollouts: int) -> JsonObjec
 def _stored_rollout(rollout: RolloutSample, stride: int) -> JsonObject:
     steps = len(rollout.predictions)
     drawn = {draw.step for draw in rollout.draws}
+    optional = {"drafts": rollout.drafts, "fallback_steps": rollout.fallback_steps, "branch": rollout.branch}
     return {
         "completion": _shortened(rollout.completion),
         "reward": finite(rollout.reward),
@@ -103,7 +106,7 @@ def _stored_rollout(rollout: RolloutSample, stride: int) -> JsonObject:
             {"step": draw.step, "process_reward": finite(draw.process_reward), "advantage": finite(draw.advantage)}
             for draw in rollout.draws
         ],
-    } | ({"drafts": rollout.drafts} if rollout.drafts else {})
+    } | {name: value for name, value in optional.items() if value}
 
 
 def _frame(rollout: RolloutSample, step: int) -> JsonObject:

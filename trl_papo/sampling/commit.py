@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.trajectory import is_stop
 
 
@@ -25,15 +26,20 @@ def earlier_parts_first(priority: Tensor, parts: Tensor) -> Tensor:
 
 
 def by_quota(
-    priority: Tensor, candidates: Tensor, quota: Tensor, threshold: float | None, parts: Tensor | None = None
+    priority: Tensor, candidates: Tensor, quota: Tensor, config: SamplingConfig, parts: Tensor | None = None
 ) -> Tensor:
     """The quota, and with a threshold also every other candidate that reaches it.
 
     With `parts`, which numbers the columns' parts from the left, only the quota reaches past the first unfinished one.
+    A quota from the left is only a fallback, for the rows in which no candidate reaches the threshold.
     """
-    chosen = most_confident(priority if parts is None else earlier_parts_first(priority, parts), candidates, quota)
-    if threshold is None:
+    if leftmost := config.remasking == "leftmost":
+        chosen = candidates & (candidates.cumsum(dim=1) <= quota[:, None])
+    else:
+        chosen = most_confident(priority if parts is None else earlier_parts_first(priority, parts), candidates, quota)
+    if config.confidence_threshold is None:
         return chosen
     if parts is not None:
         candidates = candidates & (parts == parts[candidates.int().argmax(dim=1, keepdim=True)])
-    return chosen | (candidates & (priority >= threshold))
+    sure = candidates & (priority >= config.confidence_threshold)
+    return torch.where(sure.any(dim=1, keepdim=True), sure, chosen) if leftmost else chosen | sure

@@ -7,7 +7,7 @@ from trl_papo.errors import PapoError, check_choice
 from trl_papo.models import Family
 from trl_papo.option import build, make_plain, option
 
-REMASKING = ("low_confidence", "random")
+REMASKING = ("low_confidence", "random", "leftmost")
 KV_CACHES = ("none", "prefix", "dual")
 POST_STEPS = 16  # LLaDA2.1's own limit
 
@@ -20,7 +20,7 @@ class DenoisingOptions:
     diffusion_steps: int | None = option(
         None, "Denoising steps for the whole canvas. Unset: half the canvas; for a block model, one token a step."
     )
-    remasking: str = option("low_confidence", "Which predictions of the block stay masked.", REMASKING)
+    remasking: str = option("low_confidence", "Which of the block's predictions are committed first.", REMASKING)
     confidence_threshold: float | None = option(
         None, "Commit every prediction at least this probable, in place of a fixed number a step. Approximate."
     )
@@ -57,6 +57,7 @@ class SamplingConfig(DenoisingOptions):
         top_k: If above 0, a token is drawn from only this many of the most probable ones.
         top_p: A token is drawn from the most probable ones that together hold this much probability.
         remasking: `"low_confidence"` leaves the least confident predictions masked, and `"random"` any of them.
+            `"leftmost"` commits from the left, and under a threshold only in a step in which no prediction reaches it.
         confidence_threshold: If set, a step commits every prediction that is at least this probable.
         stop_tokens_last: Whether a block's stop tokens are committed after its other tokens.
         editing_threshold: If set, a step also replaces a written token of its block where it draws another token that
@@ -75,6 +76,9 @@ class SamplingConfig(DenoisingOptions):
     temperature: float = option(0.0, "Sampling temperature; 0 is greedy.")
     top_k: int | None = option(0, "Sample from the k most probable tokens; 0 turns it off.")
     top_p: float = option(1.0, "Sample from the most probable tokens that hold this much probability.")
+    # Only a `RolloutConfig` sets these two.
+    greedy_predictions = False
+    branches = tuple[int, ...]()
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -93,6 +97,8 @@ class SamplingConfig(DenoisingOptions):
         check_choice("kv_cache", self.kv_cache, KV_CACHES)
         if self.confidence_threshold is not None and self.remasking == "random":
             raise PapoError("confidence_threshold commits by confidence and remasking='random' does not; drop one.")
+        if self.stop_tokens_last and self.remasking == "leftmost":
+            raise PapoError("stop_tokens_last and remasking='leftmost' ask for different orders; drop one.")
         if self.editing_threshold is not None and not 0 <= self.editing_threshold <= 1:
             raise PapoError(f"editing_threshold={self.editing_threshold} must be from 0 to 1, or unset for no editing.")
         if (post_steps := self.max_post_steps) is not None:
@@ -135,3 +141,11 @@ class SamplingConfig(DenoisingOptions):
         return replace(
             self, block_length=block, sub_block_length=part, diffusion_steps=steps, max_post_steps=post_steps
         )
+
+
+@dataclass(kw_only=True)
+class RolloutConfig(SamplingConfig):
+    """This adds what a method may ask of its rollouts, and what no command has a flag for."""
+
+    greedy_predictions: bool = False  # record each position's likeliest token, in place of the one that was drawn
+    branches: tuple[int, ...] = ()  # a node's children at each level. Rows are the leaves of such trees

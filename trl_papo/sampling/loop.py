@@ -60,6 +60,7 @@ class Denoiser:
         self.steps = torch.zeros_like(self.tokens[:, 0])
         # The latest prediction of each position. Under the dual cache, later blocks keep the opening pass's.
         self.guess = self.tokens.clone()
+        self.recorded = self.guess.clone() if config.greedy_predictions else self.guess
         self.confidence = torch.zeros_like(self.tokens, dtype=torch.float32)
         self.entropy = torch.full_like(self.confidence, torch.nan)
         self.history: list[tuple[Tensor, Tensor, Tensor]] = []  # who took the step, predictions, entropies
@@ -101,7 +102,7 @@ class Denoiser:
         return drafts.take_along_dim(order[..., None], dim=1)
 
     def _record(self, working: Tensor) -> None:
-        self.history.append((working, self.guess.int(), self.entropy.masked_fill(~self.masked, torch.nan)))
+        self.history.append((working, self.recorded.int(), self.entropy.masked_fill(~self.masked, torch.nan)))
 
     def _settled(self, block: Block) -> Tensor:
         """Rows with no mask left before their first stop token. Later steps cannot change their completion."""
@@ -173,8 +174,14 @@ class Denoiser:
             barred=self.barred,
             filtered_confidence=self.policy.family.filtered_confidence,
         )
-        results = self.policy.over_logits(predict, hidden, uniform)
-        for latest, values in zip((self.guess, self.confidence, self.entropy), results, strict=True):
+
+        def with_likeliest(logits: Tensor, uniform: Tensor) -> tuple[Tensor, ...]:
+            likeliest = logits.index_fill(1, self.barred, -torch.inf).argmax(dim=1)  # before they are overwritten
+            return *predict(logits, uniform), likeliest
+
+        reduce = with_likeliest if self.config.greedy_predictions else predict
+        results = self.policy.over_logits(reduce, hidden, uniform)
+        for latest, values in zip((self.guess, self.confidence, self.entropy, self.recorded), results, strict=False):
             latest.view(-1)[where] = values
 
     def _order_noise(self, block: Block) -> Tensor | None:
@@ -208,8 +215,7 @@ class Denoiser:
     def _commit(self, block: Block, working: Tensor, opening: bool) -> None:
         columns = slice(block.start, block.stop)
         candidates, quota = self.masked[:, columns] & working[:, None], self._quota(block, opening)
-        threshold = self.config.confidence_threshold
-        self._write(columns, by_quota(self._priority(block), candidates, quota, threshold, self._parts(block)))
+        self._write(columns, by_quota(self._priority(block), candidates, quota, self.config, self._parts(block)))
 
     def _write(self, columns: slice, chosen: Tensor) -> None:
         self.tokens[:, columns] = torch.where(chosen, self.guess[:, columns], self.tokens[:, columns])

@@ -105,7 +105,6 @@ def predict_tokens(
         sums = grouped.sum(dim=-1)
     tokens = _draw(grouped, sums, uniform)
     weight = padded.gather(-1, tokens)[:, 0]
-    confidence = (
-        weight / sums.sum(dim=-1) if filtered_confidence else (temperature * weight.log() - raw_normaliser).exp()
-    )
+    filtered = filtered_confidence and config.remasking != "leftmost"  # ForkGRPO's rule is the same on every family
+    confidence = weight / sums.sum(dim=-1) if filtered else (temperature * weight.log() - raw_normaliser).exp()
     return tokens[:, 0].clamp_(max=vocabulary - 1), confidence, entropy

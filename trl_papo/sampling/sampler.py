@@ -20,7 +20,8 @@ from trl_papo.sampling.editing import Editor
 from trl_papo.sampling.lookahead import Lookahead
 from trl_papo.sampling.loop import Denoiser, Job
 from trl_papo.sampling.schedule import Block, split_canvas, whole_blocks
-from trl_papo.sampling.trajectory import Trajectory
+from trl_papo.sampling.trajectory import NEVER, Trajectory
+from trl_papo.sampling.tree import Brancher, check_trees
 
 _WHOLE_CANVAS = ContextVar("whole_canvas", default=False)
 
@@ -104,6 +105,11 @@ class Sampler:
             check_prompt_length(len(prompt), self.family, self.config.max_completion_length, f"Prompt {index}")
             if not 0 <= min(prompt) <= max(prompt) < (size := self.family.config.vocab_size):
                 raise PapoError(f"Prompt {index} has an id outside the model's vocabulary of {size} tokens.")
+        if self.config.branches:
+            if denoiser is not Denoiser:
+                raise PapoError("Rollouts that branch have their own denoiser, so they cannot edit or take another.")
+            check_trees(prompts, self.config.branches)
+            denoiser = Brancher
         ids, mask = left_pad(prompts, self.special.pad, self.model.device)
         blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
         job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)
@@ -176,20 +182,27 @@ class Sampler:
             slots = torch.where(working, taken, steps)  # a row that only waited writes to the spare last slot
             predictions[rows, slots], entropy[rows, slots] = guesses.gather(1, columns), entropies.gather(1, columns)
             taken += working
-        fixed = self.config.confidence_threshold is None and not self.family.block_causal
+        threshold = self.config.confidence_threshold
+        fixed = threshold is None and not self.family.block_causal
+        commit_step, confidence = loop.commit_step.gather(1, columns), loop.confidence.gather(1, columns)
+        written = (commit_step >= 0) & (commit_step != NEVER)
+        parent, shared_steps = loop.ancestry() if isinstance(loop, Brancher) else (None, None)
         return Trajectory(
             prompt_ids=ids,
             prompt_mask=mask,
             tokens=self._final_tokens(loop, columns),
-            commit_step=loop.commit_step.gather(1, columns),
+            commit_step=commit_step,
             predictions=predictions[:, :steps],
             entropy=entropy[:, :steps],
             steps=loop.steps,
             max_completion_length=self.config.max_completion_length,
             special=self.special,
             planned_steps=self.config.diffusion_steps if fixed else None,
-            confidence=loop.confidence.gather(1, columns),
+            confidence=confidence,
             drafts=loop.drafts(columns[:, :1]),
+            fallback=None if threshold is None else written & (confidence < threshold),
+            parent=parent,
+            shared_steps=shared_steps,
         )
 
 

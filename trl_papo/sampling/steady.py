@@ -62,14 +62,15 @@ def steady_step(policy: Policy, config: SamplingConfig, cache: KVCache, given: S
     ]
     guess, confidence, entropy = (torch.cat(each).view(given.candidates.shape) for each in zip(*chunks, strict=True))
     priority = priorities(confidence, guess, given.order_noise, given.last_ids)
-    chosen = by_quota(priority, given.candidates, given.quota, config.confidence_threshold, given.parts)
+    chosen = by_quota(priority, given.candidates, given.quota, config, given.parts)
     return guess, confidence, entropy, chosen
 
 
 def has_small_steps(policy: Policy, config: SamplingConfig) -> bool:
-    """Say whether `SteadyDenoiser` can take the steps. It cannot edit, so editing steps run uncompiled."""
+    """Say whether `SteadyDenoiser` can take the steps. It cannot edit, branch or record the likeliest tokens."""
     feeds_one_block = policy.family.block_causal or config.kv_cache == "dual"
-    return policy.family.flexible_attention and feeds_one_block and config.editing_threshold is None
+    is_plain = config.editing_threshold is None and not (config.branches or config.greedy_predictions)
+    return policy.family.flexible_attention and feeds_one_block and is_plain
 
 
 class SteadyDenoiser(Denoiser):

@@ -41,7 +41,7 @@ class Trajectory:
             with a mask. It is -1 where the rollout had nothing to write, and such a token stands in every state: a
             position past the row's last block, or one that was filled in the state from which the rollout started.
         predictions: The token that each step drew at each position, in int32, of shape (rows, steps, canvas). It has a
-            meaning only where `entropy` is a number.
+            meaning only where `entropy` is a number. In the rollouts of `egspo` it is the likeliest token.
         entropy: The entropy of each of those draws in nats, of shape (rows, steps, canvas). It is NaN where the step
             predicted nothing, and where the position held its final token already.
         steps: How many steps each rollout took, of shape (rows,).
@@ -51,6 +51,12 @@ class Trajectory:
         confidence: Each final token's probability in the step that wrote it, of shape (rows, canvas).
         drafts: Each draft's position, its token, the step that wrote it and the step that took it back, of shape
             (rows, drafts, 4). Rows with fewer drafts are padded with -1. It is None if the decoder writes only once.
+        fallback: True at the tokens that were committed though they fell short of `confidence_threshold`, of shape
+            (rows, canvas). It is None without a threshold.
+        parent: The row from whose state each rollout branched off, or -1, of shape (rows,). It is None unless the
+            rollouts are the leaves of trees.
+        shared_steps: How many first steps each rollout has from its parent, of shape (rows,). Its own row records
+            them too. It is None where `parent` is.
     """
 
     prompt_ids: Tensor
@@ -65,6 +71,9 @@ class Trajectory:
     planned_steps: int | None
     confidence: Tensor | None = None
     drafts: Tensor | None = None
+    fallback: Tensor | None = None
+    parent: Tensor | None = None
+    shared_steps: Tensor | None = None
 
     def _in_completion(self, tokens: Tensor) -> Tensor:
         stop_ids = torch.tensor(self.special.stops, dtype=torch.long, device=tokens.device)

@@ -16,7 +16,7 @@ from trl_papo.errors import PapoError
 from trl_papo.models.scoring.policy import States
 from trl_papo.sampling import Sampler
 from trl_papo.training.batches import Cycle
-from trl_papo.training.drawing import ProcessRewards, draw_steps, gather_progress
+from trl_papo.training.drawing import ProcessRewards, chosen_steps, draw_steps, gather_progress
 from trl_papo.training.ordering import in_training_order
 from trl_papo.training.predictions import PredictionScorer
 
@@ -68,7 +68,10 @@ def build_cycle(
 
     # μ · K steps for each rollout, by the algorithm's weights (Eq. 6, 7).
     progress = gather_progress(rollouts, processes)
-    drawn = draw_steps(algorithm.step_weights(rollouts), rollouts, progress, plan, processes)
+    if (chosen := algorithm.choose_steps(rollouts)) is None:
+        drawn = draw_steps(algorithm.step_weights(rollouts), rollouts, progress, plan, processes)
+    else:
+        drawn = chosen_steps(chosen, rollouts, progress, processes)
     if drawn is not None:
         rollouts = replace(rollouts, drawn_steps=drawn.steps[own].to(device))
 

@@ -34,6 +34,16 @@ class Drawn:
     of_peers: Tensor  # (all rows, μ · K, G): the step at which each member of the group had come as far
 
 
+def chosen_steps(steps: Tensor, rollouts: Rollouts, progress: Progress, processes: Processes) -> Drawn:
+    """Gather the steps that an algorithm chose. A rollout's n-th is compared with its peers' n-th."""
+    with processes.failing_together():
+        if steps.shape != (shape := (len(rollouts.trained), rollouts.iterations)) or steps.dtype != torch.long:
+            raise PapoError(f"choose_steps() must give whole numbers in a torch.long tensor of shape {shape}.")
+    steps, size = processes.gather(steps), progress.group_size
+    steps = steps.masked_fill((steps < 0) | (steps >= progress.steps_taken[:, None]), int(progress.steps_taken.max()))
+    return Drawn(steps, steps.unflatten(0, (-1, size)).transpose(1, 2).repeat_interleave(size, dim=0))
+
+
 def draw_steps(
     weights: Tensor | None, rollouts: Rollouts, progress: Progress, plan: CyclePlan, processes: Processes
 ) -> Drawn | None:

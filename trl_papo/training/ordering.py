@@ -1,5 +1,6 @@
 """Lays an algorithm's states out in the order in which they are trained on."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -26,7 +27,8 @@ def in_training_order(
     """Return the states and their advantages as a cycle, with the rollouts shuffled once for all μ updates."""
     assert rollouts.policy is not None
     rows, per_update, device = len(rollouts.trained), rollouts.per_update, rollouts.trained.device
-    order = _training_order(rows, per_update, plan, rollouts.first_row).to(device)
+    leaves = 1 if rollouts.trajectory.parent is None else math.prod(sampler.config.branches)
+    order = _training_order(rows, leaves, per_update, plan, rollouts.first_row).to(device)
     states = _padded(made.rows(order), plan.pad_to_multiple_of, rollouts.trajectory.special.pad)
     scored = processes.gather(states.scored.view(1, plan.num_iterations, -1).sum(dim=2)).sum(dim=0)
     lengths, ordered = rollouts.trained.sum(dim=1), advantages[order]
@@ -49,9 +51,13 @@ def _with_advantage(advantages: Tensor, together: int) -> Tensor:
     return (advantages != 0).reshape(len(advantages) // together, -1).any(dim=1).repeat_interleave(together)
 
 
-def _training_order(rows: int, per_update: int, plan: CyclePlan, first_row: int) -> Tensor:
-    """An algorithm lays a rollout's states side by side. Training takes K of every rollout, μ times over."""
-    shuffled = torch.randperm(rows, generator=plan.generator("order", first_row))
+def _training_order(rows: int, leaves: int, per_update: int, plan: CyclePlan, first_row: int) -> Tensor:
+    """An algorithm lays a rollout's states side by side. Training takes K of every rollout, μ times over.
+
+    A tree's leaves stay together, so that their equal states meet in one pass.
+    """
+    trees = torch.randperm(rows // leaves, generator=plan.generator("order", first_row))
+    shuffled = torch.arange(rows).view(-1, leaves)[trees].flatten()
     return (
         torch.arange(rows * plan.num_iterations * per_update)
         .view(rows, plan.num_iterations, -1)[shuffled]

@@ -142,9 +142,11 @@ class Viewer {
     const open = openAt(rollout, step).filter((place) => place < rollout.length).length;
     const edits = (rollout.drafts ?? []).filter(([place, , , takenBack]) => takenBack === step && place < rollout.length).length;
     const edited = edits ? ` This step edits ${counted(edits, "token")}.` : "";
+    const fallback = rollout.fallback_steps?.includes(step) ? " A fallback step: no token reached the threshold." : "";
+    const shared = step < rollout.branch?.[1] ? ` Shared with rollout ${rollout.branch[0] + 1}, until they part at step ${rollout.branch[1]}.` : "";
     const draw = rollout.draws.find((candidate) => candidate.step === step);
     const scores = draw ? ` Drawn: process reward ${number(draw.process_reward)}, advantage ${number(draw.advantage)}.` : "";
-    setText("step-facts", `${rollout.length - open} of ${counted(rollout.length, "token")} committed.${edited}${scores}`);
+    setText("step-facts", `${rollout.length - open} of ${counted(rollout.length, "token")} committed.${edited}${fallback}${shared}${scores}`);
     byId("step-facts").classList.toggle("drawn", Boolean(draw));
     byId("draws").querySelectorAll("tbody tr").forEach((row, place) => row.classList.toggle("current", this.drawn[place] === step));
   }
@@ -170,9 +172,10 @@ class Viewer {
       }
       if ((prediction ?? null) === null) return element("span", `token blank${after}`, "·");
       const committing = written === undefined ? "" : " committing";
-      const span = element("span", `token predicted${committing}${after}`, inline(prediction));
+      const span = element("span", `token predicted${committing}${after}`, inline(written ?? prediction));
       span.style.setProperty("--heat", `${(100 * Math.max(0, entropy)) / this.topEntropy}%`);
       span.title = `Position ${place}, entropy ${entropy} nats`;
+      if (committing && written !== prediction) span.title += `. The likeliest token was ${inline(prediction)}`;
       return span;
     });
     byId("canvas").replaceChildren(...tokens);
