@@ -52,9 +52,6 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
 
     algorithm: str = option("papo", f"One of {', '.join(ALGORITHMS)}; or your Algorithm, as path/file.py:name.")
     entropy_alpha: float = option(1.0, "Steps are drawn in proportion to entropy to this power; 0 is uniform.")
-    trained_tokens: str = option(
-        "masked", "Train on all of a state's masks, as the paper does, or on those its step committed.", TRAINED_TOKENS
-    )
     process_reward_weight: float | None = option(
         None, "Weight of the reward of a step's prediction. Unset: 1 for papo, and 0 for the other algorithms."
     )
@@ -83,6 +80,9 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     tracerl_value_model: bool = option(False, "With algorithm tracerl: train a value model for each token's advantage.")
     algorithm_kwargs: dict[str, Any] | str | None = option(
         None, "The algorithm's own settings: the keyword arguments of its __init__, after the config."
+    )
+    trained_tokens: str = option(
+        "masked", "Train on all of a state's masks, as the paper does, or on those its step committed.", TRAINED_TOKENS
     )
 
     def __post_init__(self) -> None:
