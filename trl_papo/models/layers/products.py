@@ -22,7 +22,7 @@ SWITCH = "TRL_PAPO_ONEDNN"  # an environment variable; 0 leaves every product to
 # Below these, a call costs more than it gains. A weight too large for the processor's cache gains from two rows on.
 MIN_SIDE, MIN_WEIGHTS, MIN_ROWS, MIN_WORK, UNCACHED_WEIGHTS = 256, 2**18, 16, 2**24, 2**23
 # oneDNN builds a kernel for each shape, in 2 ms, and keeps its 0.6 MiB. So rows are cut and padded to these few counts.
-_HEIGHTS = (16, 24, 32, 40, 48, 64, 80, 96, 112, 128, 512)
+_HEIGHTS = (16, 24, 32, 40, 48, 64, 80, 96, 112, 128, 192, 256, 512)
 _WIDTH = 4096  # the outputs of one call, so that a chunk of logits never exists twice
 
 
@@ -76,6 +76,15 @@ def gains(hidden: Tensor, weight: Tensor) -> bool:
     )
 
 
+def _cut(rows: int) -> list[int]:
+    """Cut whole pieces off until at most 128 rows are left, which little padding rounds up."""
+    heights = []
+    while rows > 128:
+        heights.append(max(height for height in _HEIGHTS if height <= rows))
+        rows -= heights[-1]
+    return [*heights, rows] if rows else heights
+
+
 def _padded_product(rows: Tensor, weight: Tensor) -> Tensor:
     missing = next(height for height in _HEIGHTS if height >= len(rows)) - len(rows)
     try:
@@ -88,8 +97,7 @@ def _padded_product(rows: Tensor, weight: Tensor) -> Tensor:
 def product(hidden: Tensor, weight: Tensor, onto: Tensor | None = None) -> Tensor:
     """Multiply where `gains` allows it, without gradients. With `onto`, the result is added to that in place."""
     rows, shape = hidden.reshape(-1, hidden.shape[-1]), (*hidden.shape[:-1], len(weight))
-    (tall, rest), short = divmod(len(rows), _HEIGHTS[-1]), _HEIGHTS[-2]
-    heights = [_HEIGHTS[-1]] * tall + [min(short, rest - start) for start in range(0, rest, short)]
+    heights = _cut(len(rows))
     width = _WIDTH if weight.is_contiguous() else len(weight)  # oneDNN's fast kernels read no weight with gaps
     if onto is None and len(heights) == 1 and len(weight) <= width:
         return _padded_product(rows, weight).resize_(shape)  # a view could not be changed in place under autograd
