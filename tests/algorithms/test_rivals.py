@@ -23,6 +23,8 @@ from trl_papo.algorithms import ALGORITHMS, Update
 from trl_papo.algorithms.d_treerpo import sibling_advantages
 from trl_papo.algorithms.egspo import top_steps
 from trl_papo.errors import PapoError
+from trl_papo.jobs.dry_run import _cost_lines
+from trl_papo.preflight import plan_run
 
 NAN = math.nan
 
@@ -257,3 +259,23 @@ def test_a_mixin_can_roll_trees_out_and_an_evaluation_does_not(llada, tmp_path):
 def test_what_does_not_fit_is_refused(llada, tmp_path, name, settings, message):
     with pytest.raises(PapoError, match=message):
         make_trainer(llada, tmp_path, algorithm=name, **settings).train()
+
+
+@pytest.mark.parametrize("name", ["egspo", "fork_grpo", "d_treerpo"])
+def test_the_dry_run_counts_the_passes_that_a_cycle_takes(llada, tmp_path, name):
+    """No token reaches ForkGRPO's threshold here, and some reply fills the canvas, so no pass is saved."""
+    settings = {"algorithm": name, "beta": 0.1, "num_iterations": 3, "max_steps": 3, "max_completion_length": 4}
+    trainer = make_trainer(llada, tmp_path, by_ids, outcome_only_rewards=[], **settings)
+    trainer._is_untrained = False
+    lines, _, counted = _cost_lines(trainer.args, plan_run(llada, [by_ids], trainer.args, None, prompts(), None), 8)
+    with passes() as fed:
+        trainer.train()
+    shared = counted - len(fed)  # the frozen policies run once on states that are equal
+    assert 0 <= shared <= {"egspo": 4, "fork_grpo": 14, "d_treerpo": 2}[name]
+    assert f"at most {3 * (name == 'egspo')} predictions" in "".join(lines)
+
+
+def test_steps_that_are_chosen_in_another_shape_are_refused(llada, tmp_path):
+    method = type("Mine", (ALGORITHMS["egspo"],), {"choose_steps": lambda _, rollouts: rollouts.rows})
+    with pytest.raises(PapoError, match=r"choose_steps\(\) must give .* of shape \(4, 2\)"):
+        make_trainer(llada, tmp_path, algorithm=method, outcome_only_rewards=[]).train()
