@@ -45,6 +45,7 @@ _PROBLEMS = {
         {"text": f"Add {n}.", "task_id": 11 + n, "test_setup_code": "", "test_list": [f"assert add(1) == {n + 1}"]},
         _code(n),
     ),
+    "sorting": lambda n: ({"numbers": f"{n + 30} 12 {n + 20}"}, f"12 {n + 20} {n + 30}"),
     "s1k": lambda n: ({"question": f"{n} and 2?", "thinking_trajectories": ["Add."], "attempt": f"{n + 2}"}, None),
 }
 

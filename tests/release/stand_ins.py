@@ -44,6 +44,7 @@ MODELS = {
     "JetLM/SDAR-8B-Chat": lambda path: shutil.copytree(CHECKPOINTS / "sdar", path),
     "HuggingFaceTB/SmolLM2-135M-Instruct": lambda path: write_causal(write_checkpoint("dream", path)),
     "Qwen/Qwen3-0.6B": write_thinker,
+    "answerdotai/ModernBERT-base": lambda path: write_checkpoint("bert", path),
     "distilbert/distilbert-base-uncased": lambda path: write_checkpoint("bert", path),
 }
 # The reader's own files.
@@ -149,7 +150,7 @@ def shrunk(line):
         more["lengths"] = 8
     if settings.get("dataset_name") == "simplescaling/s1K":
         _data("s1k", "simplescaling/s1K")
-    elif command != "score" and settings.get("task") and not settings.get("dataset_name"):
+    elif command != "score" and settings.get("task") not in (None, "sorting") and not settings.get("dataset_name"):
         more["dataset_name"] = _data(settings["task"], f"data/{settings['task']}")
     if settings.get("task") in ("humaneval", "mbpp"):  # these choose a checkpoint on KodCode's rows
         _data("kodcode", "KodCode/KodCode-Light-RL-10K")

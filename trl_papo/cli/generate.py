@@ -20,8 +20,9 @@ from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.option import build, option
 from trl_papo.runs.memory import HOW_FED
 from trl_papo.sampling.sampler import check_prompt_length
-from trl_papo.tasks import TASK_NAMES, TaskOptions
+from trl_papo.tasks import TaskOptions
 from trl_papo.tasks.prompts import shaped
+from trl_papo.tasks.registry import BENCHMARKS
 from trl_papo.terminal import printable
 
 
@@ -60,7 +61,7 @@ def main(argv: list[str]) -> None:
     memory = memory_of(named.model_name_or_path, named.model_revision)
     if memory.settings.get("prompt_format") == "text":
         settings = {"as_chat": False} | settings
-    if memory.config.get("task") not in TASK_NAMES:  # a benchmark is decoded as it was published
+    if memory.config.get("task") not in BENCHMARKS:  # a benchmark is decoded as it was published
         settings = memory.canvas(settings) | settings
     settings = memory.pick("system_prompt", *HOW_FED) | settings
     options, config = build(GenerateOptions, settings), build(DecodingConfig, settings)

@@ -8,6 +8,7 @@ from trl_papo.errors import PapoError
 from trl_papo.option import Settings, build
 from trl_papo.runs.memory import HOW_FED, RunMemory
 from trl_papo.tasks import TASK_NAMES, TaskOptions
+from trl_papo.tasks.registry import BENCHMARKS
 
 _WORDING = ("prompt_template", "system_prompt", "as_chat")
 _DATA: tuple[str, ...] = (
@@ -50,7 +51,7 @@ def recall(flags: Settings, memory: RunMemory) -> Recalled:
             )
             if "dataset_name" not in flags and named not in TASK_NAMES:  # naming a benchmark asks for its test set
                 taken |= memory.pick(*_DATA)
-    if (taken | flags).get("task") not in TASK_NAMES and (canvas := memory.canvas(flags)):
+    if (taken | flags).get("task") not in BENCHMARKS and (canvas := memory.canvas(flags)):
         taken |= {"lengths": [canvas.pop("max_completion_length")]} | canvas
     taken = {name: value for name, value in taken.items() if name not in flags} | _temperature(flags, memory)
     recalled = Recalled(taken, memory, trained_on)

@@ -15,8 +15,9 @@ from trl_papo.tasks.options import TaskOptions
 from trl_papo.tasks.trl_rewards import trl_reward, trl_reward_names
 from trl_papo.tasks.tse import REWARD_NAMES, TSERewards
 
-# Each task is the module of that name in this folder, imported on first use.
-TASK_NAMES = ("gsm8k", "math500", "countdown", "sudoku", "sudoku9", "kodcode", "humaneval", "mbpp")
+# Each task is the module of that name in this folder, imported on first use. A benchmark has published lengths.
+BENCHMARKS = ("gsm8k", "math500", "countdown", "sudoku", "sudoku9", "kodcode", "humaneval", "mbpp")
+TASK_NAMES = (*BENCHMARKS, "sorting")
 
 
 def _task_class(module: str, name: str) -> type[Task]:

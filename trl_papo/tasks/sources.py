@@ -71,7 +71,7 @@ def load_records(options: TaskOptions, split: Split) -> list[Record]:
     if not name:
         raise PapoError("neither task nor dataset_name is set; name a built-in task, a hub data set or a file.")
     if name == GENERATED:
-        raise PapoError(f"dataset_name={GENERATED!r} needs task set to countdown, sudoku or sudoku9.")
+        raise PapoError(f"dataset_name={GENERATED!r} needs task set to countdown, sudoku, sudoku9 or sorting.")
     if not is_local(name):
         return HubSource(name).records(options, split)
     setting = "dataset_test_split" if split == "test" else "dataset_train_split"

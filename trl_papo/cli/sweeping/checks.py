@@ -19,7 +19,7 @@ from trl_papo.jobs.reinforce import TrainingJob
 from trl_papo.option import Settings
 from trl_papo.runs.memory import RunMemory
 from trl_papo.runs.sweep import SEEDS
-from trl_papo.tasks import TASK_NAMES
+from trl_papo.tasks.registry import BENCHMARKS
 from trl_papo.terminal import printable
 
 _SHARED_WITH_EVAL = ("use_cpu", "load_in_4bit", "unsafe_no_sandbox", "num_processes")
@@ -97,7 +97,7 @@ def _evaluation_flags(job: TrainingJob, given: Settings) -> Settings:
     flags |= {"with_start": True, "with_validation": True}
     if "best_checkpoints" not in given:
         flags["checkpoints"] = ["last"]
-    if given.get("task", job.settings.get("task")) in TASK_NAMES and "max_completion_length" not in given:
+    if given.get("task", job.settings.get("task")) in BENCHMARKS and "max_completion_length" not in given:
         flags["lengths"] = [job.args.max_completion_length]
     return flags | given
 
