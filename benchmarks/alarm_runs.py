@@ -1,22 +1,20 @@
 """Toy runs for `alarms.py`: two tasks, each trained soundly and with planted faults."""
 
 import random
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from spreadsheet import CELLS, Spreadsheet
-from study_tasks import SETUPS, Setup
-from study_tasks import make_start as make_study_start
 from toy_runs import decode, reinforce
-from toy_tasks import SHARED
+from toy_tasks import SHARED, WORDS, Order, train_on_digits
 from transformers import TrainerCallback
 
 from trl_papo.demo import pipeline
 from trl_papo.demo import task as demo
 from trl_papo.demo.model import write_model
 from trl_papo.jobs.sft import build_sft_trainer
-from trl_papo.tasks.base import Grade
+from trl_papo.tasks.base import Grade, Task
+from trl_papo.tasks.sft_data import task_examples
 
-CYCLES, ROWS, TRAINING_ROWS = 40, 100, 1000
+CYCLES, ROWS, TRAINING_ROWS, CELLS = 40, 100, 1000, 12
 SETTINGS = SHARED | {"per_device_train_batch_size": 32, "num_generations": 4, "beta": 0.001, "logging_steps": 1}
 SETTINGS |= {"lr_scheduler_type": "constant", "per_device_eval_batch_size": ROWS}
 SETTINGS |= {"eval_strategy": "steps", "eval_steps": 16, "eval_on_start": True, "num_generations_eval": 1}
@@ -34,20 +32,32 @@ class Totals(demo.RunningTotals):
         return [Grade(right, right) for right in demo.all_totals_right(answers, [row["problem"] for row in rows])]
 
 
-class Sheets(Spreadsheet):
+class Sheets(Order):
     def rows(self, split):
         return super().rows(split)[: TRAINING_ROWS if split == "train" else ROWS]
 
 
+@dataclass
+class Setup:
+    task: Task
+    words: list[str]
+    canvas: int
+    block: int
+
+    @property
+    def sizes(self):
+        return {"max_completion_length": self.canvas, "block_length": self.block, "diffusion_steps": self.canvas}
+
+
 TASKS = {
-    "order": replace(SETUPS["order"], task=Sheets()),
+    "order": Setup(Sheets(), WORDS, CELLS, CELLS),
     "totals": Setup(Totals(), [*demo.WORDS, "."], demo.TERMS + 2, 5),
 }
 
 
 def make_start(folder, name):
     if name == "order":
-        return make_study_start(folder, name)
+        return train_on_digits(folder / f"{name}-start", task_examples(Order())[0], 3000, words=WORDS)
     setup, path, rng = TASKS[name], folder / f"{name}-start", random.Random(0)
     examples = demo.RunningTotals().careless_examples()
     for example in examples:
@@ -64,11 +74,11 @@ def make_start(folder, name):
 def _rewards(name):
     """The reward functions of one task, by their names."""
     task = TASKS[name].task
-    column, words = ("cells", list) if name == "order" else ("problem", str.split)
+    words = list if name == "order" else str.split
     favourite = words("1" * CELLS if name == "order" else "4 " * demo.TERMS)
 
-    def right(completions, **columns):
-        return [grade.verified for grade in task.grade([{column: cell} for cell in columns[column]], completions)]
+    def right(completions, problem, **_):
+        return [grade.verified for grade in task.grade([{"problem": each} for each in problem], completions)]
 
     def fixed(completions, **_):
         return [sum(map(str.__eq__, words(text), favourite)) / len(favourite) for text in completions]

@@ -40,7 +40,7 @@ def main():
         subprocess.run([*launch, "--num_processes", "2", "--main_process_port", "0", __file__, folder], check=True)
         for name in ("start", "run"):
             path = f"{folder}/{name}"
-            score = decode(load_model(path), load_tokenizer(path), TASK, "validation", PAPO_SETTINGS)["accuracy"]
+            score, *_ = decode(load_model(path), load_tokenizer(path), TASK, TASK.rows("validation"), PAPO_SETTINGS)
             print(f"{name}: {score:.1%} of the held-out problems")
         print(f"the best answer that ignores the prompt: {prompt_blind_score(TASK.rows('validation')):.1%}")
 

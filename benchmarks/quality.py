@@ -9,9 +9,8 @@ from functools import partial
 from statistics import fmean
 
 import torch
-from running_sums import RunningSums
 from toy_runs import decode, prompt_blind, runner
-from toy_tasks import TinySudoku, train_on_digits
+from toy_tasks import RunningSums, TinySudoku, train_on_digits
 
 from trl_papo import load_model
 from trl_papo.models import load_tokenizer

@@ -1,61 +1,122 @@
-"""All thirteen methods and PAPO's four ablations, from the same start, on two toy tasks. Run it on two idle cores.
+"""Runs the study of docs/algorithms.md, with `trl-papo sft`, `sweep` and `report`. Run it from the project's root.
 
-    python benchmarks/study.py [--output_dir runs/study]
+    python benchmarks/study.py [search | falls | final] [--output_dir runs/study]
 
-It continues where it stopped, and writes results.md and study.png.
+`search` tries the settings from which each method's were picked. `falls` tries remedies for runs that fall back after
+their peak. `final` gives the results, and needs idle cores. Each continues where it stopped, and writes its tables.
 """
 
-from statistics import fmean
+import argparse
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
-from study_results import write_results
-from study_tasks import SEARCH_SEED, SETUPS, Curve, make_start
-from toy_runs import SEEDS, accuracy, reinforce, runner
-from toy_tasks import SHARED
+from playwright.sync_api import sync_playwright
+from study_rows import FALLS, LEADING, ROWS, SEARCHED
 
-CYCLES, RATES = 40, (1e-4, 3e-4, 1e-3)
-METHODS = {
-    "PAPO": {},
-    "+HR+SPR": {"entropy_alpha": 0.0},
-    "+EHR": {"process_reward_weight": 0.0},
-    "+HR": {"entropy_alpha": 0.0, "process_reward_weight": 0.0},
-    "+SPR": {"algorithm": "diffu_grpo", "process_reward_weight": 1.0},
-    **{name: {"algorithm": name} for name in ("diffu_grpo", "unigrpo", "sapo", "wd1")},
-    **{name: {"algorithm": name} for name in ("espo", "spg", "gdpo", "coupled_grpo")},
-    "justgrpo": {"algorithm": "justgrpo", "num_iterations": 1},
-    "d2": {"algorithm": "d2", "states_per_update": 4},
-    "tracerl": {"algorithm": "tracerl", "states_per_update": 4, "num_iterations": 1},
-    "agrpo": {"algorithm": "agrpo", "states_per_update": 4, "num_iterations": 1},
-}
+from trl_papo.runs.folder import RunFolder
+
+STUDY, TASKS = Path("examples/study"), {"chain": 16, "order": 12, "repeats": 12}  # each with its canvas
+STARTS, SEEDS, FEW_SEEDS = (0, 1), range(10), range(3)
+TUNING_START, TUNING_SEEDS = 100, [100]
 
 
-def _train(folder, name, method, rate, seed, split, measurements):
-    settings = SHARED | SETUPS[name].sizes | METHODS[method] | {"beta": 0.0, "learning_rate": rate, "seed": seed}
-    updates = CYCLES * settings["num_iterations"]
-    curve = Curve(SETUPS[name], split, updates // measurements)
-    settings |= {"max_steps": updates, "lr_scheduler_type": "constant"}
-    return reinforce(folder / f"{name}-start", SETUPS[name].task, settings, curve), curve.points
+def python(*words):
+    subprocess.run([sys.executable, *map(str, words)], check=True)
 
 
-def search(folder, name, method, rate):
-    """Validation accuracy, as the mean over the run's quarters: several rates may end at 100%."""
-    return fmean(point["accuracy"] for point in _train(folder, name, method, rate, SEARCH_SEED, "validation", 4)[1])
+def command(*words):
+    python("-m", "trl_papo", *words)
 
 
-def train(folder, name, method, rate, seed):
-    setup, (trainer, points) = SETUPS[name], _train(folder, name, method, rate, seed, "test", 10)
-    final = accuracy(trainer.model, trainer.processing_class, setup.task, setup.task.rows("test"), setup.sizes)
-    return {"curve": points, "final": final, "rate": rate}
+def listed(name, values):
+    return f"{name}={','.join(map(str, values))}"
+
+
+def start(folder, task, seed):
+    """Give the folder of a starting model, which is trained on first use."""
+    path, random = folder / f"starts/{task}-{seed}", folder / f"starts/random-{seed}"
+    if not RunFolder(path).has_model:
+        python(STUDY / "toy.py", random, seed)
+        own = ["--task", f"{STUDY / task}.py:{task.title()}", "--max_completion_length", TASKS[task], "--seed", seed]
+        command("sft", "--config", STUDY / "start.yaml", *own, "--model_name_or_path", random, "--output_dir", path)
+    return path
+
+
+def config(folder, name, settings):
+    """Write a row's settings as a config. Every row has as many cycles and measurements as `study.yaml` gives."""
+    mu, file = settings.get("num_iterations", 2), folder / "rows" / name
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(json.dumps(settings | {"max_steps": 24 * mu, "eval_steps": 4 * mu, "logging_steps": mu}))
+    return file
+
+
+def sweep(folder, stage, task, rows, starts, seeds, *more):
+    varied = [
+        listed("config", (config(folder, name, settings) for name, settings in rows.items())),
+        listed("model_name_or_path", (start(folder, task, seed) for seed in starts)),
+        listed("seed", seeds),
+    ]
+    shared = ["--config", STUDY / "study.yaml", STUDY / f"{task}.yaml", "--devices_per_run", 1]
+    command("sweep", *shared, "--output_dir", folder / stage / task, "--vary", *varied, *more)
+
+
+def table(folder, name, sweeps, baseline=None):
+    """Write the table in which each seed's score is its mean over the sweeps' tasks and starting models."""
+    against = ["--baseline", folder / "rows" / baseline] if baseline else []
+    command("report", *sweeps, "--mean_over", "model_name_or_path", *against, "--output", file := folder / f"{name}.md")
+    file.write_text(file.read_text().replace(f"{folder / 'rows'}/", ""))
+
+
+def figure(folder):
+    """Take a picture of each task's accuracy in the report, for the leading methods and the first starting model."""
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1100, "height": 900})
+        for task in TASKS:
+            command("report", folder / "final" / task, "--output", file := (folder / f"{task}.html").resolve())
+            page.goto(file.as_uri())
+            page.wait_for_selector("body[data-ready]")
+            page.locator("#training").screenshot(path=folder / f"{task}.png")
+
+
+TUNING = ("--dataset_config", "tuning", "--evaluate", "false")
+
+
+def search(folder):
+    for task in TASKS:
+        sweep(folder, "search", task, SEARCHED, [TUNING_START], TUNING_SEEDS, *TUNING)
+    table(folder, "search", [folder / "search" / task for task in TASKS])
+
+
+def falls(folder):
+    remedies = "lr_scheduler_type=constant,linear", "max_grad_norm=1.0,0.2"
+    rows = {name: ROWS[name] for name in FALLS}
+    sweep(folder, "falls", "chain", rows, [TUNING_START], range(100, 105), *remedies, *TUNING)
+    command("report", folder / "falls/chain", "--output", folder / "falls.md")
+
+
+def final(folder):
+    for names, seeds in ((LEADING, SEEDS), ([name for name in ROWS if name not in LEADING], FEW_SEEDS)):
+        for task in TASKS:
+            rows = {name: ROWS[name] for name in names}
+            sweep(folder, "final", task, rows, STARTS, seeds, "--eval_config", STUDY / "eval.yaml")
+    for baseline in ("papo", "papo_committed"):
+        table(folder, f"all-against-{baseline}", [folder / "final" / task for task in TASKS], baseline)
+        for task in TASKS:
+            table(folder, f"{task}-against-{baseline}", [folder / "final" / task], baseline)
+    figure(folder)
 
 
 def main():
-    with runner(__doc__, "runs/study") as (folder, run):
-        starts = {name: score for (name,), score in run(make_start, [(name,) for name in SETUPS]).items()}
-        pairs = [(name, method) for method in METHODS for name in SETUPS]
-        scores = run(search, [(*pair, rate) for pair in pairs for rate in RATES])
-        rates = {pair: max(RATES, key=lambda rate, pair=pair: scores[*pair, rate]) for pair in pairs}
-        finals = run(train, [(*pair, rate, seed) for seed in SEEDS for pair, rate in rates.items()])
-    runs = {pair: [finals[*pair, rate, seed] for seed in SEEDS] for pair, rate in rates.items()}
-    print(write_results(folder, starts, runs, list(METHODS)))
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    stages = {stage.__name__: stage for stage in (search, falls, final)}
+    parser.add_argument("stage", nargs="?", default="final", choices=stages)
+    parser.add_argument("--output_dir", type=Path, default=Path("runs/study"))
+    args = parser.parse_args()
+    stages[args.stage](args.output_dir)
 
 
 if __name__ == "__main__":

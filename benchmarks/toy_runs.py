@@ -8,7 +8,7 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean
 
 from transformers import PrinterCallback
 
@@ -18,22 +18,6 @@ from trl_papo.models.prompts import for_tokenizer
 from trl_papo.sampling import Sampler
 
 SEEDS = range(5)
-_T_95 = {3: 4.303, 4: 3.182, 5: 2.776}  # Student's t, by the number of seeds
-
-
-def margin(values):
-    return _T_95[len(values)] * stdev(values) / len(values) ** 0.5
-
-
-def with_margin(values, form):
-    """The mean and its 95% interval. Fewer than three values are listed."""
-    if len(values) < 3:
-        return "; ".join(f"{value:{form}}" for value in values)
-    return f"{fmean(values):{form}} ± {margin(values):{form}}"
-
-
-def percent(values, sign=""):
-    return f"{100 * fmean(values):{sign}.1f} ± {100 * margin(values):.1f}"
 
 
 def decode(model, tokenizer, task, rows, settings, **options):

@@ -1,13 +1,32 @@
-"""A toy Sudoku, the training of starting models, and the settings that all runs on them share."""
+"""Toy tasks, the training of starting models, and the settings that all runs on them share."""
 
 import random
 import warnings
 from functools import cache
+from pathlib import Path
 
 from trl_papo.demo import pipeline
 from trl_papo.demo.model import write_model
+from trl_papo.dotted import import_dotted
 from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.tasks.sudoku import Sudoku, all_grids, generate_puzzles
+
+STUDY = Path(__file__).resolve().parent.parent / "examples" / "study"
+Chain, GradedChain, Order, WORDS = (
+    import_dotted(f"{STUDY}/{name}", "task")
+    for name in ("chain.py:Chain", "chain.py:GradedChain", "order.py:Order", "toy.py:WORDS")
+)
+
+
+class RunningSums(GradedChain):
+    """The study's chain, with a teacher who makes no mistakes."""
+
+    def blind_answers(self, rows):
+        """No two prompts share an answer, so any right answer is as good as another."""
+        return [[self.solve(rows[0]["problem"])] * len(rows)]
+
+    def examples(self):
+        return [{"prompt": problem, "completion": self.solve(problem)} for problem in self.problems_of("train")]
 
 
 @cache

@@ -1,0 +1,6 @@
+# How the study scores a run's last weights: greedily, on 300 test problems.
+limit: 300
+per_device_eval_batch_size: 100
+with_start: false
+with_validation: false
+prompt_blind_replies: 0

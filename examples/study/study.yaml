@@ -1,0 +1,21 @@
+# What all runs of the study share: 24 cycles of 64 rollouts, on all weights of a tiny model.
+use_cpu: true
+bf16: false
+per_device_train_batch_size: 64
+num_generations: 8
+num_iterations: 2
+max_steps: 48
+learning_rate: 6e-4
+lr_scheduler_type: linear
+max_grad_norm: 0.2
+beta: 0.0
+outcome_only_rewards: []
+activation_checkpointing: false
+save_strategy: "no"
+logging_steps: 2
+eval_on_start: true
+eval_strategy: steps
+eval_steps: 8
+validation_size: 64
+per_device_eval_batch_size: 64
+num_generations_eval: 1
