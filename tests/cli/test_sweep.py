@@ -182,3 +182,10 @@ def test_a_run_that_fails_stops_no_other_and_is_shown(llada, tmp_path, monkeypat
         sum(own[-1]["reward"]["mean"] for own in results) / 2, 1e-5
     )
     assert [SweptRun.read(folder).is_trained for folder in folders] == [True, True, False, False]
+
+
+def test_an_evaluation_that_no_table_would_take_is_refused(llada, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("few.yaml").write_text("limit: 2")
+    said = command(*write_small_sweep(llada), "--vary", "seed=0,1", eval_config="few.yaml", status=2)
+    assert "few.yaml has limit" in said and not Path("which").exists()

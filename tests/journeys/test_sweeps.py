@@ -39,7 +39,8 @@ def wait_for(path, process):
 
 def table_of(sweep, *flags):
     command("report", sweep, *flags, output="table.csv")
-    return list(csv.DictReader(Path("table.csv").read_text().splitlines()))
+    rows = csv.DictReader(Path("table.csv").read_text().splitlines())
+    return [{name: cell for name, cell in row.items() if "equal time" not in name} for row in rows]  # clocks differ
 
 
 def test_a_killed_sweep_is_finished_by_two_copies_with_the_table_of_an_unbroken_one():

@@ -12,7 +12,6 @@ ROWS = {
     "math500": {"problem": "Find it.", "answer": "\\frac{1}{2}"},
     "countdown": {"nums": [3, 5, 2], "target": 6},
     "sudoku": {"puzzle": PUZZLE, "solution": SOLUTION},
-    "sorting": {"numbers": "47 12 85 30"},
 }
 
 

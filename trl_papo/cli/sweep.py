@@ -70,6 +70,11 @@ def _evaluation(options: SweepOptions) -> Settings | None:
     given, environment = read_settings(options_of(eval_command.SETTINGS), [f"--config={options.eval_config}"])
     if named := sorted(given.keys() & {"model_name_or_path", "output_dir", "dry_run"}) or ["env"] * bool(environment):
         raise PapoError(f"{options.eval_config} has {named[0]}, which the sweep sets for each run; remove it.")
+    if given.get("limit") is not None:
+        raise PapoError(
+            f"{options.eval_config} has limit, and a table takes no score that was cut short. For fewer rows, set "
+            "validation_size, or a slice as dataset_test_split."
+        )
     return given | {"output_dir": f"eval/{Path(options.eval_config).stem}"}
 
 
