@@ -7,7 +7,15 @@ from pathlib import Path
 import torch
 from datasets import Dataset
 from tokenizers import Tokenizer, decoders, models
-from transformers import BertConfig, BertForMaskedLM, LlamaConfig, LlamaForCausalLM, PreTrainedTokenizerFast
+from transformers import (
+    BertConfig,
+    BertForMaskedLM,
+    LlamaConfig,
+    LlamaForCausalLM,
+    ModernBertConfig,
+    ModernBertForMaskedLM,
+    PreTrainedTokenizerFast,
+)
 
 from tests.shared import CHECKPOINTS
 from trl_papo import PAPOConfig, PAPOTrainer
@@ -34,6 +42,7 @@ VOCABULARY = MASK + 1
 STOPS = (END_OF_TEXT, END_OF_TURN)
 PROMPTS = [[5, 9, 2, 11, 30], [7, 1], [3, 3, 8, 20, 21, 22, 23, 4], [7, 1], [12, 13, 14]]
 TEMPLATE = "{% for m in messages %}{{ m.role }}\n{{ m.content }}<eot>{% endfor %}{{ 'assistant\\n' }}"
+_UNUSED_IDS = ("bos_token_id", "cls_token_id", "sep_token_id")
 _IDS = {"vocab_size": VOCABULARY, "eos_token_id": END_OF_TEXT, "pad_token_id": END_OF_TEXT}
 _SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "num_attention_heads": 4}
 _SIZES |= {"initializer_range": 0.2, "max_position_embeddings": 4096}
@@ -67,6 +76,8 @@ def write_checkpoint(family, folder):
         model = DreamModel(DreamConfig(**sizes, **ids, num_key_value_heads=2, mask_token_id=MASK))
     elif family == "converted":
         model = convert(write_causal(folder), block_length=4).model
+    elif family == "modernbert":
+        model = ModernBertForMaskedLM(ModernBertConfig(**sizes, **ids, **dict.fromkeys(_UNUSED_IDS)))
     else:
         model = BertForMaskedLM(BertConfig(**sizes, **ids))
     model.save_pretrained(folder)

@@ -62,7 +62,7 @@ def test_the_kodcode_recipe_trains_on_real_rows(tmp_path):
 RECIPES = sorted(path.stem for path in (ROOT / "examples").glob("*.yaml"))
 
 
-@pytest.mark.parametrize("recipe", [name for name in RECIPES if not name.startswith(("sft", "smollm2"))])
+@pytest.mark.parametrize("recipe", [name for name in RECIPES if not name.startswith(("sft", "smollm2", "sorting"))])
 def test_a_recipe_has_the_papers_settings(recipe):
     settings = parse_settings(SETTINGS, ["--config", recipe], command="train", description="", example="")
     paper = {"lora_r": 128, "lora_alpha": 64, "learning_rate": 3e-6, "num_iterations": 12, "max_grad_norm": 0.2}

@@ -16,8 +16,8 @@ STAND_INS = {
     "dllm-collection/Qwen3-0.6B-diffusion-mdlm-v0.1": "a2d-qwen3-mdlm",
     "inclusionAI/LLaDA2.0-mini": "llada2-moe",
     "inclusionAI/LLaDA2.1-mini": "llada2-moe",
-    "answerdotai/ModernBERT-base": "bert",
-    "runs/sorting/sft": "bert",
+    "answerdotai/ModernBERT-base": "modernbert",
+    "runs/sorting/sft": "modernbert",
     "runs/smollm2/converted": "converted",
     "runs/smollm2/sft": "converted",
 }

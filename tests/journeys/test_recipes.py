@@ -34,6 +34,8 @@ def small(recipe, folder):
     flags |= {name: min(recipe[name], most) for name, most in AT_MOST.items() if name in recipe}
     if recipe.get("algorithm") == "d_treerpo":  # three leaves make no tree
         flags |= {"num_generations": 4, "per_device_train_batch_size": 4}
+    if "max_completion_length" in recipe and "num_generations" not in recipe:
+        flags["max_completion_length"] = 2 * CANVAS  # the tiny tokenizer has a token for each character
     if "diffusion_steps" in recipe:
         flags["diffusion_steps"] = CANVAS if recipe["diffusion_steps"] == recipe["max_completion_length"] else 4
     if "dataset_train_split" in recipe:
@@ -66,6 +68,8 @@ def test_a_recipe_goes_from_a_dry_run_to_a_report(configs, tmp_path, monkeypatch
         task = type(get_task(TaskOptions(recipe["task"])))
         monkeypatch.setattr(task, "rewards", lambda self, own=task.rewards: [*own(self), varied])
         flags["outcome_only_rewards"] = "[]"
+        if "reward_weights" in recipe:
+            start += ["--reward_weights", *recipe["reward_weights"], 1]
 
     said = command(*start, **flags, output_dir=whole)
     stopped(1, *start, **flags, output_dir=broken)
@@ -84,7 +88,8 @@ def test_a_recipe_goes_from_a_dry_run_to_a_report(configs, tmp_path, monkeypatch
 
     said += command("report", moved, output=tmp_path / "report.html")
     (run,) = read_runs([moved])
-    assert {line.step for line in run.log} == {1, 2, 3} and run.evaluations and (tmp_path / "report.html").exists()
+    assert {line.step for line in run.log} - ({0} if recipe.get("eval_on_start") else set()) == {1, 2, 3}
+    assert run.evaluations and (tmp_path / "report.html").exists()
     # Configs that train all weights are for ZeRO-2, which keeps a float32 copy. Without it they are rightly warned of.
     assert [line for line in warnings_in(said) if recipe.get("use_peft") or "round away" not in line] == []
 

@@ -44,7 +44,7 @@ MODELS = {
     "JetLM/SDAR-8B-Chat": lambda path: shutil.copytree(CHECKPOINTS / "sdar", path),
     "HuggingFaceTB/SmolLM2-135M-Instruct": lambda path: write_causal(write_checkpoint("dream", path)),
     "Qwen/Qwen3-0.6B": write_thinker,
-    "answerdotai/ModernBERT-base": lambda path: write_checkpoint("bert", path),
+    "answerdotai/ModernBERT-base": lambda path: write_checkpoint("modernbert", path),
     "distilbert/distilbert-base-uncased": lambda path: write_checkpoint("bert", path),
 }
 # The reader's own files.

@@ -5,6 +5,8 @@ from trl_papo.errors import PapoError
 from trl_papo.tasks.sft_data import task_examples
 from trl_papo.tasks.sorting import sorting_reward
 
+ROW = {"numbers": "47 12 85 30"}
+
 
 @pytest.mark.parametrize(
     ("reply", "well_formed", "right"),
@@ -22,8 +24,8 @@ from trl_papo.tasks.sorting import sorting_reward
     ],
 )
 def test_the_format_is_the_given_numbers_and_the_answer_their_order(reply, well_formed, right):
-    assert rewards("sorting", reply) == {"sorting_format": well_formed, "sorting_reward": right}
-    assert grade("sorting", reply).verified == (right == 1)
+    assert rewards("sorting", reply, **ROW) == {"sorting_format": well_formed, "sorting_reward": right}
+    assert grade("sorting", reply, **ROW).verified == (right == 1)
 
 
 @pytest.mark.parametrize("cell", ["9 -3 100", "9,-3,100", "9; -3; 100", "[9, -3, 100]", [9, -3, 100], " 9\t-3\n100 "])
