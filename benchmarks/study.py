@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
-from study_rows import FALLS, LEADING, ROWS, SEARCHED
+from study_rows import FALLS, LEADING, ON_REPEATS_ALONE, ROWS, SEARCHED
 
 from trl_papo.runs.folder import RunFolder
 
@@ -101,7 +101,7 @@ def falls(folder):
 def final(folder):
     for names, seeds in ((LEADING, SEEDS), ([name for name in ROWS if name not in LEADING], FEW_SEEDS)):
         for task in TASKS:
-            rows = {name: ROWS[name] for name in names}
+            rows = {name: ROWS[name] for name in names} | (ON_REPEATS_ALONE if task == "repeats" else {})
             sweep(folder, "final", task, rows, STARTS, seeds, "--eval_config", STUDY / "eval.yaml")
     for baseline in ("papo", "papo_committed"):
         table(folder, f"all-against-{baseline}", [folder / "final" / task for task in TASKS], baseline)

@@ -16,6 +16,7 @@ Chain, GradedChain, Order, WORDS = (
     import_dotted(f"{STUDY}/{name}", "task")
     for name in ("chain.py:Chain", "chain.py:GradedChain", "order.py:Order", "toy.py:WORDS")
 )
+Chain.most_rows = Order.most_rows = {}
 
 
 class RunningSums(GradedChain):

@@ -1,5 +1,4 @@
-# How the study scores a run's last weights: greedily, on 300 test problems.
-limit: 300
+# How the study scores a run's last weights: greedily, on the test problems.
 per_device_eval_batch_size: 100
 with_start: false
 with_validation: false

@@ -25,6 +25,7 @@ class Toy(Task):
 
     template, prefill = "{problem}", ""
     parts = {"test": (0, 1000), "validation": (1000, 1200), "train": (1200, 21_200), "tuning": (21_200, PROBLEMS)}
+    most_rows = {"train": 1000, "test": 300}  # for RL and `eval`, which keeps a run short. `sft` has all
     slips = 0.55  # above a half, so that the mistake is what a model of the teacher most likely writes
 
     @staticmethod
@@ -57,9 +58,7 @@ class Toy(Task):
         return problems[: self.options.validation_size] if split == "validation" else problems
 
     def rows(self, split: str) -> list[Row]:
-        """RL draws from the first 1,000 of the problems that `sft` has."""
-        rows = [{"problem": problem} for problem in self.problems_of(split)]
-        return rows[:1000] if split == "train" else rows
+        return [{"problem": problem} for problem in self.problems_of(split)[: self.most_rows.get(split)]]
 
     def records(self, split: str) -> list[Record]:
         rng = random.Random(0)
