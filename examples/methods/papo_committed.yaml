@@ -1,4 +1,4 @@
-# Ours, not the paper's: PAPO on the tokens that each step committed, as it did best in docs/algorithms.md.
+# Ours, not the paper's: PAPO on the tokens that each step committed, with the settings of docs/algorithms.md.
 #   trl-papo train --config gsm8k papo_committed --output_dir runs/gsm8k-papo_committed
 algorithm: papo
 trained_tokens: committed
