@@ -47,7 +47,7 @@ def start(folder, task, seed):
 
 def config(folder, name, settings):
     """Write a row's settings as a config. Every row has as many cycles and measurements as `study.yaml` gives."""
-    mu, file = settings.get("num_iterations", 2), folder / "rows" / name
+    mu, file = settings["num_iterations"], folder / "rows" / name
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(json.dumps(settings | {"max_steps": 24 * mu, "eval_steps": 4 * mu, "logging_steps": mu}))
     return file
@@ -71,7 +71,7 @@ def table(folder, name, sweeps, baseline=None):
 
 
 def figure(folder):
-    """Take a picture of each task's accuracy in the report, for the leading methods and the first starting model."""
+    """Take a picture of the training curves in each task's report."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1100, "height": 900})

@@ -38,13 +38,14 @@ def _scores(
     completions: Sequence[Completion], numbers: Sequence[object], judge: Callable[[list[int], list[int]], float]
 ) -> list[float | None]:
     """Judge the numbers of each reply against those of its row, in order. A row of another task gets None."""
-
-    def score(place: int, row: Row, completion: Completion) -> float:
-        given = read_cell(Record(row, f"row {place} of a batch"), _numbers, "numbers")
-        return judge(_listed(without_thought(completion)) or [], sorted(given))
-
-    pairs = enumerate(zip(({"numbers": each} for each in numbers), completions, strict=True), start=1)
-    return [score(place, row, each) if has_cell(row, "numbers") else None for place, (row, each) in pairs]
+    scores: list[float | None] = []
+    for place, (cell, completion) in enumerate(zip(numbers, completions, strict=True), start=1):
+        if has_cell(row := {"numbers": cell}, "numbers"):
+            given = read_cell(Record(row, f"row {place} of a batch"), _numbers, "numbers")
+            scores.append(judge(_listed(without_thought(completion)) or [], sorted(given)))
+        else:
+            scores.append(None)
+    return scores
 
 
 def sorting_format(completions: Sequence[Completion], numbers: Sequence[object], **_: object) -> list[float | None]:
