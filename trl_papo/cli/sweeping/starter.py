@@ -5,6 +5,7 @@ run. With a GPU each is a new interpreter, since CUDA does not survive a fork. R
 of JSON through standard input and output.
 """
 
+import gc
 import importlib
 import json
 import os
@@ -27,6 +28,7 @@ def _serve(preloads: bool) -> None:
     if preloads:
         quiet_libraries()
         importlib.import_module("trl_papo.cli.sweep")  # and so all that `train` and `eval` import
+        gc.freeze()  # or each command would copy and search all of that, above all as it ends
     child = 0
     while True:
         if select.select([requests], [], [], 0.05)[0]:
