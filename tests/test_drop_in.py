@@ -61,7 +61,7 @@ WORKING = set(
     loss_type mask_truncated_completions sync_ref_model ref_model_mixup_alpha ref_model_sync_steps
     top_entropy_quantile entropy_coef use_adaptive_entropy entropy_coef_min entropy_coef_max entropy_coef_delta
     entropy_target off_policy_mask_threshold use_bias_correction_kl log_completions log_multimodal
-    num_completions_to_print log_unique_prompts log_completions_hub_repo
+    num_completions_to_print log_unique_prompts log_completions_hub_repo ds3_gather_for_generation
     """.split()  # noqa: SIM905
 )
 REFUSED_BY_TRL = {"auto_find_batch_size"}

@@ -111,7 +111,9 @@ def test_the_dry_run_estimates_memory_and_disk_for_llada_8b(llada, tmp_path, cap
     memory, disk = estimates(activation_checkpointing=True)
     assert 17 < memory < 30 and 27 < disk < 40
     assert 205 < estimates(resumable_checkpoints=80)[1] < 225
-    plain, valued = (estimates(config=["gsm8k", "tracerl"], tracerl_value_model=on) for on in (False, True))
+    plain, valued = (
+        estimates(config=["gsm8k", "tracerl"], tracerl_value_model=on, gpu_memory=400) for on in (False, True)
+    )
     assert valued[0] - plain[0] == pytest.approx(16 * 8.016, abs=0.11) and valued[1] > plain[1]  # all are trained
     for method in ALGORITHMS:  # checkpointing is off only where that fits
         assert memory <= estimates(config=["gsm8k", method], prompt_template="x" * 300 + "{question}")[0] + 2 < 80, (

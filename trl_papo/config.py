@@ -34,6 +34,10 @@ _OF_TRLS_LOSS = (
     *("top_entropy_quantile", "entropy_coef", "use_adaptive_entropy", "off_policy_mask_threshold"),
     "use_bias_correction_kl",
 )
+_NEED_WHOLE_WEIGHTS = {
+    "tracerl_value_model": "it trains on the policy's frozen weights, which are then never whole",
+    "torch_compile": "a compiled step cannot wait for each layer's weights",
+}
 
 
 @dataclass
@@ -84,6 +88,7 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
     trained_tokens: str = option(
         "masked", "Train on all of a state's masks, as the paper does, or on those its step committed.", TRAINED_TOKENS
     )
+    rollout_batch_size: int | None = option(None, "The most rollouts that a process denoises at once. Unset: all.")
 
     def __post_init__(self) -> None:
         _make_storable(self)
@@ -105,7 +110,7 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
         for name, choices in {"step_sampling": STEP_SAMPLING, "trained_tokens": TRAINED_TOKENS, **_TRL_CHOICES}.items():
             check_choice(name, getattr(self, name), choices)
         least = dict.fromkeys(("num_iterations", "lookahead_steps", "reward_workers", "sapo_num_completions"), 1)
-        least["states_per_update"] = 1
+        least |= {"states_per_update": 1, "rollout_batch_size": 1}
         for name, bound in {**least, "process_reward_start_step": 0, "sapo_step": 0, "beta": 0}.items():
             if (value := getattr(self, name)) is not None and not value >= bound:
                 raise PapoError(f"{name}={value} must be at least {bound}.")
@@ -125,6 +130,9 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
                 f"{self.algorithm} trains each token at the one step that wrote it, and under editing_threshold a "
                 "token may be written many times. Unset that, or use papo or a method that masks the final reply."
             )
+        for name, reason in _NEED_WHOLE_WEIGHTS.items():
+            if getattr(self, name) and not self.ds3_gather_for_generation:
+                raise PapoError(f"{name} does not work with ds3_gather_for_generation=False: {reason}. Unset one.")
         algorithm.check()
 
 

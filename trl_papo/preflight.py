@@ -1,5 +1,6 @@
 """What can be checked and settled before any weights load."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -160,6 +161,8 @@ def plan_run(
     algorithm = build_algorithm(args)
     sampling = algorithm.sampling(SamplingConfig.shared_with(args)).resolved(family)
     algorithm.count_states(sampling, family)
+    if (args.rollout_batch_size or 0) % (leaves := math.prod(sampling.branches)):
+        raise PapoError(f"rollout_batch_size={args.rollout_batch_size} must hold whole trees, of {leaves} leaves each.")
     steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
     if args.process_reward_start_step >= (steps := steps + most_post_steps(sampling)):
         raise PapoError(

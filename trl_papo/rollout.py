@@ -15,7 +15,7 @@ from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
 from trl_papo.sampling.loop import Denoiser
-from trl_papo.sampling.sampler import whole_canvases
+from trl_papo.sampling.sampler import generating
 from trl_papo.sampling.steady import compiled_denoiser, has_small_steps
 
 
@@ -65,11 +65,12 @@ class DiffusionRolloutMixin:
     @cached_property
     def _sampler(self) -> Sampler:
         """Each cycle sets its own, because the signature of `rollout` has no place for one."""
-        return Sampler(self.model, self.sampling_config())
+        return Sampler(self.model, self.sampling_config(), batch_size=self.args.rollout_batch_size)
 
     def _roll_out(self, prompt_ids: list[list[int]], noise: torch.Generator) -> tuple[Trajectory, Sampler]:
-        sampler = self._sampler = Sampler(self.model, self.sampling_config(), noise)
-        with self.accelerator.autocast(), whole_canvases(self._wants_whole_canvas):
+        size = self.args.rollout_batch_size
+        sampler = self._sampler = Sampler(self.model, self.sampling_config(), noise, size)
+        with self.accelerator.autocast(), generating(self._wants_whole_canvas, size):
             trajectory = self.rollout(prompt_ids)
         if not isinstance(trajectory, Trajectory) or len(trajectory.tokens) != len(prompt_ids):
             raise PapoError(f"rollout() must return a Trajectory with a row for each of {len(prompt_ids)} prompts.")

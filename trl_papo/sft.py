@@ -10,7 +10,7 @@ from transformers import PreTrainedTokenizerBase, set_seed
 
 from trl_papo.bridge.precision import keep_updates_from_rounding_away
 from trl_papo.bridge.run_trainer import RunTrainer
-from trl_papo.bridge.setup import prepared
+from trl_papo.bridge.setup import placed, prepared
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of
 from trl_papo.models.adapters import base_of
@@ -44,7 +44,7 @@ class MaskedSFTTrainer(RunTrainer):
             )
         set_seed(args.seed)
         special = checkpoint.special_tokens(tokenizer, args.mask_token_id)
-        model = checkpoint.load(**load_options)
+        model = checkpoint.load(**placed(load_options, args))
         base = base_of(model)
         family = family_of(base.config)
         block_length = family.block_length(args.block_length, args.max_length)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ from trl_papo.bridge.order import EpochRepeatSampler
 from trl_papo.bridge.passes import Passes
 from trl_papo.bridge.resuming import CycleFiles, Epoch, cycle_layout
 from trl_papo.bridge.run_trainer import RunTrainer
-from trl_papo.bridge.zero import gathered
+from trl_papo.bridge.zero import free_passes, gathered
 from trl_papo.config import PAPOConfig, as_papo_config, cycle_plan, needs_old_log_probs, needs_reference
 from trl_papo.data.images import with_text_prompt
 from trl_papo.data.record import Row
@@ -166,9 +166,9 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         on_policy = self._epoch.micro_steps_to_update(self._step, self.args.gradient_accumulation_steps)
         on_policy *= self.args.per_device_train_batch_size * (training and not has_dropout(self.model))
         plan = cycle_plan(self.args, self.reward_weights, training, (mode, step, number), on_policy)
-        with ExitStack() as whole_weights:
-            for engine in (self.model_wrapped, self.ref_model, *self.reward_funcs):
-                whole_weights.enter_context(gathered(engine, self.accelerator))
+        with self._free_passes(self.ref_model), ExitStack() as reward_models:
+            for engine in self.reward_funcs:
+                reward_models.enter_context(gathered(engine, self.accelerator))
             with timed("rollout"), processes.failing_together():
                 prompt_ids = self._prompt_ids(rows)
                 rows = self._scorer.transcriber.marked(rows, prompt_ids)
@@ -185,13 +185,13 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
             finish = timed("rollout")(self.accelerator.autocast()(sampler.finish))
             accuracy = self._accuracy and timed("rewards")(self._accuracy)
             scorer = PredictionScorer(rows, trajectory, outcomes, score, finish, plan, processes, accuracy)
-            frozen, policy = self._frozen(), self._algorithm.policy(sampler)
-            old = partial(frozen.old, policy) if training and needs_old_log_probs(self.args) else None
-            reference = partial(frozen.reference, policy) if needs_reference(self.args) else None
-            cycle, findings = build_cycle(self._algorithm, sampler, scorer, old, reference, self._lasting.step_modules)
+            cycle, findings = build_cycle(self._algorithm, sampler, scorer, self._lasting.step_modules)
+            size = len(rows) // self.args.steps_per_generation if training else len(rows)
+            frozen, passes = self._frozen(), cycle.all_passes(size, processes, self._algorithm.coupled)
+            cycle = frozen.score(cycle, passes, training and needs_old_log_probs(self.args), needs_reference(self.args))
             if training and self._is_untrained:
                 self._is_untrained = False
-                frozen.check_start(cycle, processes)
+                frozen.check_start(cycle)
 
         alike = self._similarity.metrics(prompt_ids, trajectory.completion_ids) if training else {}
         for name, value in (findings.metrics() | alike).items():
@@ -206,12 +206,19 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         return cycle
 
     def _frozen(self) -> FrozenPolicies:
-        return FrozenPolicies(self.model, self.ref_model, self._starting_weights, self.accelerator, self.args)
+        args, models = self.args, (self.model, self.ref_model, self._starting_weights)
+        size = args.per_device_train_batch_size if self.model.training else args.per_device_eval_batch_size
+        return FrozenPolicies(*models, self.accelerator, args, self._processes, size)
+
+    def _free_passes(self, *others: nn.Module | None) -> AbstractContextManager[None]:
+        """Let each process make passes of its own, without gradients, through the model and any others."""
+        gather = self.args.ds3_gather_for_generation
+        return free_passes([self.model_wrapped, *others], self.accelerator, self._processes, gather)
 
     def _check_cache(self, sampler: Sampler, trajectory: Trajectory, generator: torch.Generator, mode: str) -> None:
         """Log how far an approximate cache has led the rollouts from the model, by one pass on a few states."""
         size = min(self.args.per_device_train_batch_size, STATES_A_CYCLE)
-        with self._timer.of("rollout"), self.accelerator.autocast():
+        with self._timer.of("rollout"), self.accelerator.autocast(), self._processes.failing_together():
             measured = cache_gap(sampler, trajectory, size, size, generator)
         nats, tokens = self._processes.gather(measured[None]).sum(dim=0).tolist()
         self._metrics[mode]["cache_gap"].append(nats / max(1, tokens))
@@ -352,14 +359,15 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
 
     def _complete_for_callback(self, rows: list[Row], asked: GenerationConfig | None) -> list[str]:
         config = sampling_for(asked, self.sampling_config(), family_of(self.model.config))
-        with gathered(self.model_wrapped, self.accelerator), self._processes.failing_together():
+        with self._free_passes(), self._processes.failing_together():
             return self._complete(rows, config, self._prompt_ids)
 
     def _complete(
         self, rows: list[Row], config: SamplingConfig, ids_of: Callable[[list[Row]], list[list[int]]]
     ) -> list[str]:
         """Denoise a reply to each row, with noise of its own so that training goes on as it would have."""
-        sampler = Sampler(self.model, config, seeded_generator(self.args.seed, device=self.accelerator.device))
+        noise = seeded_generator(self.args.seed, device=self.accelerator.device)
+        sampler = Sampler(self.model, config, noise, self.args.rollout_batch_size)
         size, texts = self.args.per_device_eval_batch_size, []
         for start in range(0, len(rows), size):
             ids = ids_of(rows[start : start + size])

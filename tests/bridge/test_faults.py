@@ -37,6 +37,12 @@ def test_a_broken_reward_stops_every_process_with_its_name_and_the_text(outcomes
         assert largest_difference(result["start"], result["end"]) == 0
 
 
+@runs_of("fault/sharded_rollout", "fault/sharded_frozen_policy")
+def test_an_error_within_a_pass_stops_every_process(outcomes, mode, case):
+    for result in outcomes(mode, case):
+        assert result["error"].startswith("A layer broke.")
+
+
 @runs_of("fault/nan_loss", "fault/infinite_gradient")
 def test_a_non_finite_update_never_reaches_the_weights(outcomes, mode, case):
     for result in outcomes(mode, case):

@@ -4,10 +4,12 @@ import contextlib
 import math
 import os
 import resource
+import shutil
 import warnings
 from unittest.mock import patch
 
 import torch
+from safetensors.torch import load_file, save_file
 
 from tests.distributed.interruptions import At, trainer_for
 from tests.distributed.updates import processes, whole_weights
@@ -55,6 +57,23 @@ def _poison_gradient(trainer):
     weight.register_hook(lambda gradient: gradient + math.inf if trainer._step == 2 and _struck() else gradient)
 
 
+def _break_layer(call):
+    """In the middle of a layer, whose weights the others are still lending, at that pass of the last process."""
+
+    def prepare(trainer):
+        calls = []
+
+        def fail(*_):
+            calls.append(1)
+            if _struck() and len(calls) == call:
+                raise PapoError("A layer broke.")
+
+        norms = [module for name, module in trainer.model.named_modules() if name.endswith("ff_norm")]
+        norms[0].register_forward_pre_hook(fail)
+
+    return {"prepare": prepare, "ds3_gather_for_generation": False}
+
+
 def _fill_disk(rank):
     """From the second update on, the system refuses to let a file of that process grow past 1000 bytes."""
 
@@ -92,6 +111,8 @@ CASES = {
         "max_steps": 5,
         "num_iterations": 1,
     },
+    "sharded_rollout": lambda: _break_layer(2),
+    "sharded_frozen_policy": lambda: _break_layer(5) | {"diffusion_steps": 2},
     "too_few_rows": lambda: {"rows": 1},
     "nothing_trainable": lambda: {"frozen": True},
     "full_disk_on_the_first": lambda: _fill_disk(0),
@@ -140,6 +161,24 @@ def wrong_launches(models, folder):
                 trainer_for(models, output_dir, max_steps=1, max_grad_norm=0.2, **settings).train()
             except PapoError as error:
                 errors.append(str(error))
+    return errors
+
+
+def wrong_layouts(models, folder):
+    """The errors on loading a checkpoint with a weight too many, one too few, and one expert too few."""
+    changes = {
+        "llada": lambda weights: weights | {"model.transformer.blocks.0.extra.weight": torch.ones(2)},
+        "sdar": lambda weights: {name: each for name, each in weights.items() if name != "model.norm.weight"},
+        "llada2": lambda weights: {name: each for name, each in weights.items() if ".experts.1." not in name},
+    }
+    errors = []
+    for family, change in changes.items():
+        copy = shutil.copytree(models[family], folder / f"{family}-{os.environ['RANK']}")
+        save_file(change(load_file(f"{models[family]}/model.safetensors")), copy / "model.safetensors")
+        try:
+            trainer_for({"llada": str(copy)}, folder / "run")
+        except PapoError as error:
+            errors.append(str(error))
     return errors
 
 

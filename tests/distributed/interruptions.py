@@ -25,6 +25,8 @@ CASES = {
     "coupled_states": ({"algorithm": "espo", "temperature": 0.7, "max_steps": 2}, (1,)),
     "own_method": ({"algorithm": LATE_STEPS, "algorithm_kwargs": {"decay": 0.5}, "max_steps": 4}, (1,)),
     "value_model": ({**VALUE_MODEL, "family": "sdar", "max_steps": 4}, (1,)),
+    "sharded": ({"ds3_gather_for_generation": False, "rollout_batch_size": 3, "max_steps": 4}, (1, 2)),
+    "same_experts": ({"family": "llada2", "bf16": True, "max_completion_length": 4, "max_steps": 2}, (1,)),
     "dropout": ({"family": "bert", "disable_dropout": False, "max_steps": 4}, (1, 2)),
 }
 

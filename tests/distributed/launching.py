@@ -15,10 +15,12 @@ TIMEOUT = 600  # seconds; reached only by a hang
 
 
 @contextlib.contextmanager
-def started(*arguments):
+def started(*arguments, sees_gpu=False):
     """Python with these arguments, its output and errors in one pipe."""
     loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    environment = {**os.environ, **loopback, "PYTHONPATH": str(ROOT), "CUDA_VISIBLE_DEVICES": ""}
+    environment = {**os.environ, **loopback, "PYTHONPATH": str(ROOT)} | (
+        {} if sees_gpu else {"CUDA_VISIBLE_DEVICES": ""}
+    )
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     with subprocess.Popen(command, cwd=ROOT, env=environment, **pipes) as process:

@@ -22,14 +22,16 @@ _EVERYWHERE = (
 MODES = {
     "one": ("",),
     "ddp": (*_EVERYWHERE, "update/dapo", "update/summed", "update/experts", "update/savings_padding", "sigterm"),
-    "zero2": ("",),
+    "zero2": tuple(case for case in worker.CASES if not ("sharded" in case or "offloaded" in case)),
     "zero3": (
         *_EVERYWHERE,
-        *(f"update/{name}" for name in ("sapo", "split", "converted", "partitioned", "summed", "coupled", "experts")),
-        *("update/savings", "update/rival"),
+        *(f"update/{name}" for name in ("sapo", "converted", "partitioned", "summed", "coupled", "experts")),
+        *("update/savings", "update/rival", "update/sharded", "resume/sharded", "fault/sharded", "sharded"),
         *(f"resume/{name}" for name in ("sync", "summed", "coupled", "value_model")),
     ),
 }
+# On four processes, under ZeRO-3. Only the journeys run these.
+FOUR = ("update/sharded_cache", "update/sharded_experts", "resume/sharded", "fault/sharded_rollout", "offloaded")
 
 
 def modes_of(case):
@@ -64,7 +66,7 @@ class Outcomes:
             log = self._once(f"one-{case.replace('/', '-')}", lambda: worker.run_case(folder, self.models, case) or "")
         else:
             log = self._once(mode, lambda: self._launch(mode))
-        files = [worker.result_file(folder, case, rank) for rank in range(1 if mode == "one" else 2)]
+        files = [worker.result_file(folder, case, rank) for rank in range({"one": 1, "four": 4}.get(mode, 2))]
         assert all(file.exists() for file in files), f"{case} did not finish under {mode}:\n{log[-6000:]}"
         return [torch.load(file, weights_only=False) for file in files]
 
@@ -84,6 +86,7 @@ class Outcomes:
         return json.dumps(models | {"adapter": write_adapter(models["llada"], self.folder / "adapter")})
 
     def _launch(self, mode):
-        cases = [case for case in worker.CASES if mode in modes_of(case)]
-        launch = accelerate_launch(mode, "--main_process_port", 0, "--module", worker.__name__)
+        cases = FOUR if mode == "four" else [case for case in worker.CASES if mode in modes_of(case)]
+        start = ("zero3", "--num_processes", 4) if mode == "four" else (mode,)
+        launch = accelerate_launch(*start, "--main_process_port", 0, "--module", worker.__name__)
         return run(*launch, self.folder / mode, json.dumps(self.models), *cases)[1]

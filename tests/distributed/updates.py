@@ -13,7 +13,7 @@ from transformers import BertConfig, BertForSequenceClassification
 
 from tests.algorithms.methods import LATE_STEPS, LearnedBaseline
 from tests.spy import Spy
-from tests.tiny import END_OF_TEXT, VOCABULARY, digits, favour, logged, make_trainer, prompts
+from tests.tiny import VOCABULARY, digits, favour, logged, make_trainer, prompts
 from tests.unsaving import half_tied, without_savings
 from trl_papo import DiffusionRolloutMixin, load_model
 from trl_papo.models.layers import ragged
@@ -42,8 +42,8 @@ class FixedRollouts(DiffusionRolloutMixin):
                 [t if fill is None else pad(t, (0, 0, 0, steps - t.shape[1]), value=fill) for t in tensors]
             )
 
-        ids, mask = left_pad(prompt_ids, END_OF_TEXT, "cpu")
-        names = ("tokens", "commit_step", "steps", "fallback", "parent", "shared_steps")
+        ids, mask = left_pad(prompt_ids, self._sampler.special.pad, "cpu")
+        names = ("tokens", "commit_step", "steps", "confidence", "fallback", "parent", "shared_steps")
         per_row = {name: joined(name) for name in names if getattr(parts[0], name) is not None}
         per_step = {"predictions": joined("predictions", 0), "entropy": joined("entropy", torch.nan)}
         self.latest = replace(parts[0], prompt_ids=ids, prompt_mask=mask, **per_row, **per_step)
@@ -57,7 +57,7 @@ class SecondHalfEndsEarly(FixedRollouts):
     def one_rollout(self, row, ids):
         output = self._sampler.model.get_output_embeddings()
         with patch.object(output, "forward", output.forward):
-            favour(self._sampler.model, END_OF_TEXT, 6.0 * (row >= ROWS // 2))
+            favour(self._sampler.model, self._sampler.special.end_of_text, 6.0 * (row >= ROWS // 2))
             return super().one_rollout(row, ids)
 
 
@@ -67,6 +67,8 @@ EARLY = {"rollout_mixin": f"{__name__}.SecondHalfEndsEarly"}
 SAVINGS = {"savings": True, "partitioned": True, "beta": 0.0, "cfg_scale": 0.5, "num_generations": 4}
 SAVINGS |= {"shuffle_dataset": False, "max_completion_length": 6, "diffusion_steps": 3}
 RIVAL = {**LORA, **EARLY, "partitioned": True, "max_completion_length": 8, "max_steps": 2}
+SHARDED = {**EARLY, "ds3_gather_for_generation": False, "partitioned": True}
+EVALUATED = {"eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True}
 CASES = {
     "lora": LORA,
     "full": {},
@@ -90,17 +92,21 @@ CASES = {
     "experts": {"family": "llada2", "partitioned": True, "max_completion_length": 4},
     "reward_model": {**LORA, **EARLY, "reward_model": True},
     "sync_ref_model": {"sync_ref_model": True, "ref_model_sync_steps": 1},
-    "evaluation": {**LORA, "eval_strategy": "steps", "eval_steps": 1, "eval_on_start": True},
+    "evaluation": {**LORA, **EVALUATED},
     "block_diffusion": {**EARLY, "family": "sdar"},
     "converted": {**EARLY, "family": "converted"},
     "converted_lora": {**LORA, "family": "converted", "algorithm": "unigrpo", "learning_rate": 0.3},
     "tied_head": {"family": "bert", "chunk_positions": 4},
-    "split_while_loading": {"zero3_init": True},
     "partitioned": {"partitioned": True, "family": "converted"},
     "partitioned_adapter": {"partitioned": True, "family": "adapter"},
     "own_method": {**LORA, "algorithm": LATE_STEPS, "max_steps": 3},
     "own_module": {"algorithm": LearnedBaseline, "beta": 0.0, "partitioned": True},
     "idle_weight": {"idle_weight": True},
+    "sharded_lookahead": {**SHARDED, **LORA, "step_sampling": "per_group", "lookahead_steps": 2, **EVALUATED},
+    "sharded_cache": {**SHARDED, "kv_cache": "dual", "confidence_threshold": 0.1, "activation_checkpointing": True},
+    "sharded_experts": {**SHARDED, "family": "llada2", "max_completion_length": 8, "confidence_threshold": 0.1},
+    "sharded_adapter": {**SHARDED, "family": "adapter", "algorithm": "sapo", "reward_model": True},
+    "sharded_tied_head": {**SHARDED, "family": "bert", "max_steps": 2},
 }
 
 
@@ -147,6 +153,19 @@ def _watch_routing(model):
     return routed
 
 
+def _watch_gathering(model):
+    """Fills a list with the share of the weights that is whole at each call of the head without gradients."""
+    shares, weights = [], list(model.parameters())
+    total = sum(getattr(weight, "ds_numel", weight.numel()) for weight in weights)
+
+    def note(*_):
+        if not torch.is_grad_enabled():
+            shares.append(sum(weight.numel() for weight in weights) / total)
+
+    model.get_output_embeddings().register_forward_pre_hook(note)
+    return shares
+
+
 def run(name, models, folder):
     settings = {
         "rollout_mixin": f"{__name__}.FixedRollouts",
@@ -168,14 +187,12 @@ def run(name, models, folder):
         rewards = half_tied
     if "eval_steps" in settings:
         settings["eval_dataset"] = prompts(2)
-    zero3_init = settings.pop("zero3_init", False) and os.environ.get("ACCELERATE_DEEPSPEED_ZERO_STAGE") == "3"
     if settings.pop("idle_weight", False):
         model = load_model(model)
         model.register_parameter("idle", torch.nn.Parameter(torch.ones(3)))
     partitioned = settings.pop("partitioned", False)
     with (
         patch.object(head, "CHUNK_ELEMENTS", settings.pop("chunk_positions", 1000) * VOCABULARY),
-        patch.dict(os.environ, {"ACCELERATE_DEEPSPEED_ZERO3_INIT": str(zero3_init)}),
         patch.object(ragged, "LEAST_SAVING", 0 if savings else ragged.LEAST_SAVING),
         without_savings() if savings and processes() == 1 else nullcontext(),
     ):
@@ -184,20 +201,33 @@ def run(name, models, folder):
         if partitioned and (plugin := trainer.accelerator.state.deepspeed_plugin) is not None:
             # By default ZeRO-3 keeps a weight as small as these whole on every process.
             plugin.deepspeed_config["zero_optimization"]["stage3_param_persistence_threshold"] = 0
+            plugin.deepspeed_config["zero_force_ds_cpu_optimizer"] = False  # which would be Adam
         start = whole_weights(trainer.model)
-        routed = _watch_routing(trainer.model)
+        split_when_loaded = hasattr(trainer.model.get_input_embeddings().weight, "ds_id")
+        routed, gathered = _watch_routing(trainer.model), _watch_gathering(trainer.model)
         trainer.train()
     trainer.save_model()
     return {
         "routed": routed,
+        "most_gathered": max(gathered, default=None),
+        "split_when_loaded": split_when_loaded,
+        "tokens": trainer.latest.completion_ids,
         "start": start,
         "end": whole_weights(trainer.model),
         "log": {key: logged(trainer, key) for key in ("reward", "process_reward", "kl", "grad_norm", "eval_reward")},
         "steps": int(trainer.latest.steps.max()),
+        "offloads": bool(getattr(getattr(trainer.model_wrapped, "optimizer", None), "offload_param", False)),
         "engine": (type(trainer.model_wrapped).__name__, trainer._resume_layout()["zero_stage"]),
         "folder": str(folder),
         "kept_whole": [getattr(weight, "ds_persist", True) for weight in trainer.model.parameters()],
     }
+
+
+def offloaded(models, folder):
+    """The case `sharded_cache`, with the shards and the optimizer on the host."""
+    places = {f"ACCELERATE_DEEPSPEED_OFFLOAD_{part}_DEVICE": "cpu" for part in ("PARAM", "OPTIMIZER")}
+    with patch.dict(os.environ, places):
+        return run("sharded_cache", models, folder)
 
 
 def own_noise(models, folder):

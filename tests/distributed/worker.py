@@ -17,6 +17,8 @@ CASES = {
     **{f"fault/{name}": partial(faults.run, name) for name in faults.CASES},
     "own_noise": updates.own_noise,
     "uneven_evaluation": updates.uneven_evaluation,
+    "offloaded": updates.offloaded,
+    "sharded_layouts": faults.wrong_layouts,
     "bf16": updates.bf16,
     "lower_learning_rate": interruptions.lower_learning_rate,
     "sigterm": interruptions.sigterm,

@@ -15,6 +15,7 @@ STAND_INS = {
     "JetLM/SDAR-8B-Chat": "sdar",
     "dllm-collection/Qwen3-0.6B-diffusion-mdlm-v0.1": "a2d-qwen3-mdlm",
     "inclusionAI/LLaDA2.0-mini": "llada2-moe",
+    "inclusionAI/LLaDA2.0-flash": "llada2-moe",
     "inclusionAI/LLaDA2.1-mini": "llada2-moe",
     "answerdotai/ModernBERT-base": "modernbert",
     "runs/sorting/sft": "modernbert",

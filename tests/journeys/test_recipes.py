@@ -38,6 +38,8 @@ def small(recipe, folder):
         flags["max_completion_length"] = 2 * CANVAS  # the tiny tokenizer has a token for each character
     if "diffusion_steps" in recipe:
         flags["diffusion_steps"] = CANVAS if recipe["diffusion_steps"] == recipe["max_completion_length"] else 4
+    if "accelerate_config" in recipe:  # this journey stays in one process, and each launcher has its own
+        flags |= {"accelerate_config": "null", "ds3_gather_for_generation": True}
     if "dataset_train_split" in recipe:
         flags["dataset_train_split"] = "train[:7]"
     pictures = {}

@@ -1,6 +1,5 @@
 """Mixtures of experts: their routing, their adapters and their size."""
 
-import json
 import shutil
 
 import pytest
@@ -9,12 +8,12 @@ from peft import LoraConfig
 from safetensors.torch import load_file, save_file
 from transformers import BitsAndBytesConfig
 
+from tests.distributed.interruptions import At
 from tests.models.test_families import IDS
-from tests.rows import write_rows
-from tests.shared import CHECKPOINTS, SHARED, needs_shared
 from tests.tiny import logged, make_trainer
 from trl_papo import load_model
 from trl_papo.cli.main import main
+from trl_papo.models.layers.experts import SparseMLP
 
 each_family = pytest.mark.parametrize("family", ["llada2", "llada_moe", "sdar_moe"])
 
@@ -73,12 +72,22 @@ def test_a_published_adapter_on_every_linear_layer_loads_trains_and_merges(check
     assert load_file(tmp_path / "run" / "adapter_model.safetensors").keys() == adapter.keys()
 
 
-@needs_shared
-@pytest.mark.parametrize(("name", "fits"), [("LLaDA2.0-mini", True), ("LLaDA2.0-flash", False)])
-def test_a_dry_run_says_when_no_number_of_gpus_would_do(tmp_path, capsys, name, fits):
-    folder = shutil.copytree(CHECKPOINTS / "llada2-moe", tmp_path / "model")
-    (folder / "config.json").write_text(json.dumps(json.loads((SHARED / "configs" / f"{name}.json").read_text())))
-    data = write_rows(tmp_path / "rows.jsonl", [{"question": f"q{n}", "answer": n} for n in range(40)])
-    flags = f"--model_name_or_path {folder} --dataset_name {data} --output_dir {tmp_path}/run --num_processes 8"
-    assert main(f"train --config gsm8k_llada2 {flags} --accelerate_config zero3 --load_in_4bit --dry_run".split()) == 0
-    assert ("more GPUs do not help" in capsys.readouterr().out) != fits
+@each_family
+def test_in_16_bits_every_policy_has_the_experts_that_the_old_one_chose(checkpoints, tmp_path, family):
+    """The routers are rewired after the first update, so the current policy and the reference would choose others."""
+    settings = {"bf16": True, "beta": 0.1, "max_completion_length": 4, "activation_checkpointing": True}
+    trainer, chosen = make_trainer(checkpoints[family], tmp_path, **settings), []
+
+    def rewire(model):
+        for block in (module for module in model.modules() if isinstance(module, SparseMLP)):
+            block.gate.weight.data = block.gate.weight.data.roll(1, 0)
+
+    for model in (trainer.model, trainer.ref_model):
+        last = [module for module in model.modules() if isinstance(module, SparseMLP)][-1]
+        last.experts.register_forward_pre_hook(lambda _, inputs: chosen.append(inputs[1]))
+    trainer._is_untrained = False
+    rewire(trainer.ref_model)
+    trainer.add_callback(At(2, lambda: rewire(trainer.model)))
+    trainer.train()
+    old, reference, current, recomputed = chosen[-8:-6], chosen[-6:-4], chosen[-4::2], chosen[-3::2]
+    assert all(map(torch.equal, old * 3, reference + current + recomputed))

@@ -19,7 +19,7 @@ from trl_papo.models.checkpoints.loading import Checkpoint
 from trl_papo.models.scoring.states import States
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.editing import most_post_steps
-from trl_papo.sampling.sampler import whole_canvases
+from trl_papo.sampling.sampler import generating
 from trl_papo.sampling.steady import SteadyDenoiser, has_small_steps
 
 REFERENCE = json.loads(Path(__file__).with_name("llada2-editing.json").read_text())
@@ -92,7 +92,7 @@ def test_a_step_that_only_edits_is_matched_with_itself(checkpoints):
 def test_a_stop_token_ends_a_rollout_only_once_its_block_is_finished(checkpoints):
     model = favour(load_model(checkpoints["sdar"]), END_OF_TURN, 3.0)
     _, early = hot_rollout(model)
-    with whole_canvases(True):
+    with generating(whole_canvas=True, batch_size=None):
         assert generate(model, PROMPTS, HOT).commit_step.max() < 99 < early.commit_step.max()
     assert early.completion_ids == hot_rollout(model, whole_canvas=True)[1].completion_ids
     assert torch.isin(early.drafts[..., 1], torch.tensor(STOPS)).any()

@@ -48,7 +48,8 @@ def build(**frozen):
     scorer = PredictionScorer([{"prompt": "p"}] * 3, trajectory, outcomes, score, None, plan, alone)
     sampler = SimpleNamespace(config=SamplingConfig(diffusion_steps=2), policy=object(), block_length=2)
     sampler.family = Family(None)
-    return *cycles.build_cycle(ALGORITHMS["papo"](None), sampler, scorer, **frozen), calls
+    cycle, findings = cycles.build_cycle(ALGORITHMS["papo"](None), sampler, scorer)
+    return cycles.with_frozen_policies(cycle, **frozen), findings, calls
 
 
 def test_a_cycle_gives_the_worked_examples_advantages_on_the_drawn_states():

@@ -27,9 +27,6 @@ _REASONS = {
     "no balancing loss is computed, since it would tie each token to the rest of its batch": ["router_aux_loss_coef"],
     "Liger's kernels patch causal models only": ["use_liger_kernel", "liger_kernel_config"],
     "only DDP and DeepSpeed ZeRO are supported": ["fsdp", "fsdp_config", "parallelism_config"],
-    "processes take different numbers of steps, so ZeRO-3 must gather the weights for rollouts": [
-        "ds3_gather_for_generation"
-    ],
     "noise in the update alone would make the first ratio differ from 1": ["neftune_noise_alpha"],
     "a checkpoint is made whole on one shared file system": ["save_on_each_node"],
     "a group's rows must arrive in order": ["dataloader_in_order"],

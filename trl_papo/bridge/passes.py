@@ -32,7 +32,7 @@ class Passes:
         self, batch: MicroBatch, loss_of: Callable[[MicroBatch], Tensor], processes: Processes, training: bool
     ) -> Tensor:
         """Run every part but the last backward here, which frees it. `Trainer` does the last, and then steps."""
-        parts = iter([batch]) if self.algorithm.coupled else batch["cycle"].passes(batch, processes)
+        parts = batch["cycle"].passes(batch, processes, self.algorithm.coupled)
         part, deepspeed = next(parts), self.accelerator.state.deepspeed_plugin is not None
         done: Tensor | float = 0.0
         for following in parts:

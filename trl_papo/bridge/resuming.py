@@ -70,8 +70,9 @@ class CycleFiles:
             write({name: value.contiguous() for name, value in cycle.tensors().items()}, self._file)
             progress["cycle"] = {"synthetic": cycle.states.synthetic, "sampling": vars(cycle.sampler.config)}
             progress["cycle"]["states_per_update"] = cycle.per_update
-        if self.args.editing_threshold is not None or (cycle is not None and cycle.advantages.dim() > 1):
-            progress["format_version"] = 2  # a reader of version 1 would take edits and tokens' advantages for others
+        is_newer = cycle is not None and (cycle.advantages.dim() > 1 or cycle.experts)
+        if is_newer or self.args.editing_threshold is not None:
+            progress["format_version"] = 2  # a reader of version 1 knows no edits, tokens' advantages or experts
         return progress
 
     def load(self, manifest: JsonObject, model: Model, algorithm: Algorithm) -> Cycle | None:

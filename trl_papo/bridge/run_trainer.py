@@ -20,7 +20,7 @@ from trl_papo.bridge.own_folder import OwnFolder
 from trl_papo.bridge.progress import Progress
 from trl_papo.bridge.publishing import checkpoint_pusher, run_pusher
 from trl_papo.bridge.saving import StagedCheckpoint, tidy_checkpoints
-from trl_papo.bridge.zero import check_engine, zero_stage
+from trl_papo.bridge.zero import adapter_state, check_engine, release_weights, size_buffers, zero_stage
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
 from trl_papo.models.checkpoints.restoring import restore_weights
@@ -48,7 +48,7 @@ class RunTrainer(Trainer):
         super().__init__(*args, **kwargs)
         if (kept := self.args.resumable_checkpoints) is not None and kept < 1:
             raise PapoError(f"resumable_checkpoints={kept} must be at least 1; for none, set save_only_model.")
-        accelerator = self.accelerator
+        size_buffers(self.model, accelerator := self.accelerator)
         self._processes = Processes(accelerator.process_index, accelerator.num_processes, accelerator.device)
         self._folder, self._finite = OwnFolder(self.args, self._processes), FiniteUpdates(self._processes)
         self._resumed: JsonObject = {}  # the manifest of the checkpoint that this run continues
@@ -124,6 +124,7 @@ class RunTrainer(Trainer):
         engine = self.model_wrapped if self.is_deepspeed_enabled else None  # it is made inside `train`
         if engine is not None:
             check_engine(engine, self.args)
+            release_weights(engine)
         checkpoint = kwargs["epoch"] == kwargs["epochs_trained"] and kwargs["resume_from_checkpoint"]
         if checkpoint and continuing.missed_evaluation(self.state, self.args):  # it may be the best one
             self._load_rng_state(str(checkpoint))
@@ -194,9 +195,12 @@ class RunTrainer(Trainer):
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save the model or its adapter in `output_dir`, which by default is the run's. Every process must call it."""
         with ExitStack() as stack:
-            if isinstance(self._unwrapped(), PeftModel) and zero_stage(self.accelerator) in (0, 1, 2):
-                # Every process would copy the frozen base to the host, only for PEFT to drop it.
+            if isinstance(model := self._unwrapped(), PeftModel) and zero_stage(self.accelerator) is not None:
+                # The frozen base would be gathered, or copied to the host, only for PEFT to drop it.
                 stack.enter_context(replaced(self.accelerator, get_state_dict=lambda _: None))
+                if zero_stage(self.accelerator) == 3 and self.deepspeed is not None:
+                    own = {"_zero3_consolidated_16bit_state_dict": lambda **_: adapter_state(model)}
+                    stack.enter_context(replaced(self.deepspeed, **own))
             super().save_model(output_dir, _internal_call)
 
     def _save(self, output_dir: str | None = None, state_dict: dict[str, Tensor] | None = None) -> None:

@@ -30,9 +30,20 @@ from trl_papo.training.reference import StartingWeights
 
 
 def load_options(args: GRPOConfig) -> Settings:
-    """As in TRL: float32 by default, and on several processes a whole model for each."""
-    options = {"dtype": "float32", **(args.model_init_kwargs or {})}
-    return {**options, "device_map": None} if args.world_size > 1 or args.deepspeed_plugin else options
+    """Give the arguments of `from_pretrained`. As in TRL, the dtype is float32 by default."""
+    return placed({"dtype": "float32", **(args.model_init_kwargs or {})}, args)
+
+
+def placed(options: Settings, args: TrainingArguments) -> Settings:
+    """Add where each weight goes as it is read, so that the host never holds the model. ZeRO-3 places its own."""
+    plugin = args.deepspeed_plugin
+    if options.get("device_map") is not None and args.world_size == 1 and plugin is None:
+        return options
+    if args.device.type == "cpu" or getattr(plugin, "zero_stage", None) == 3:
+        return {**options, "device_map": None}
+    if plugin is not None and (args.bf16 or args.fp16):  # DeepSpeed will cast them, and wider ones may not fit
+        options = {**options, "dtype": "bfloat16" if args.bf16 else "float16"}
+    return {**options, "device_map": {"": args.device}}
 
 
 def prepared(
@@ -133,6 +144,8 @@ def check_models(model: Model, accelerator: Accelerator, args: GRPOConfig) -> No
             "An adapter on the output head works neither with ZeRO-3 nor with cast_lm_head_to_fp32. In LLaDA the "
             "target 'ff_out' also matches the head."
         )
+    if not (zero3 or args.ds3_gather_for_generation):
+        warnings.warn("ds3_gather_for_generation has no effect without ZeRO-3; every weight is whole.", stacklevel=3)
     if has_dropout(model) and (args.beta or args.num_iterations > 1):
         warnings.warn(
             "Dropout is on in the update and off in the old and reference policies, so the first ratio is not 1. "

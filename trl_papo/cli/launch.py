@@ -1,6 +1,7 @@
 """Starts a command again on several processes, under `accelerate launch`."""
 
 import contextlib
+import json
 import logging
 import os
 import signal
@@ -18,6 +19,8 @@ from trl_papo.option import Settings
 
 if TYPE_CHECKING:
     from accelerate.commands.config.config_args import ClusterConfig
+
+    from trl_papo.jobs.estimates import Launch
 
 CONFIGS = {path.stem: path for path in sorted(Path(__file__).with_name("accelerate_configs").glob("*.yaml"))}
 
@@ -75,12 +78,26 @@ def process_count(settings: Settings) -> int:
     return max(1, visible_gpus(settings))
 
 
-def planned_zero_stage(settings: Settings, processes: int) -> int | None:
-    """For estimates. A DeepSpeed config of the user's own is taken for ZeRO-2."""
-    if (name := settings.get("accelerate_config")) is None:
-        return 2 if settings.get("deepspeed") or (processes > 1 and find_spec("deepspeed")) else None
-    config = _read_config(name)[1]
-    return (config.deepspeed_config or {}).get("zero_stage", 2) if config.distributed_type == "DEEPSPEED" else None
+def planned_launch(settings: Settings) -> "Launch":
+    """Say how the processes would share a run's state, without starting them."""
+    from trl_papo.jobs.estimates import Launch
+
+    processes = int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings)
+    name, own = settings.get("accelerate_config"), settings.get("deepspeed")
+    if name is None and not own:
+        return Launch(processes, 2 if processes > 1 and find_spec("deepspeed") else None)
+    if name is not None and not own:
+        if (config := _read_config(name)[1]).distributed_type != "DEEPSPEED":
+            return Launch(processes)
+        if not (own := (given := config.deepspeed_config or {}).get("deepspeed_config_file")):
+            devices = (str(given.get(f"offload_{part}_device")).lower() for part in ("param", "optimizer"))
+            return Launch(processes, given.get("zero_stage", 2), *(device != "none" for device in devices))
+    try:
+        zero = (own if isinstance(own, dict) else json.loads(Path(str(own)).read_bytes())).get("zero_optimization", {})
+    except (OSError, ValueError, AttributeError) as error:
+        raise PapoError(f"The DeepSpeed config {own!r} cannot be read: {error}") from error
+    places = (zero.get(f"offload_{part}", {}).get("device", "none") for part in ("param", "optimizer"))
+    return Launch(processes, zero.get("stage", 0), *(place != "none" for place in places))
 
 
 def leave_to_launcher(message: str | None = None) -> bool:

@@ -52,6 +52,8 @@ def _check_shared(settings: Settings, combinations: list[Combination]) -> None:
     """Refuse what would have several runs write to one place."""
     if "LOCAL_RANK" in os.environ or "ACCELERATE_DYNAMO_BACKEND" in os.environ:
         raise PapoError("A sweep launches each run itself, so start it without accelerate or torchrun.")
+    if any(each.settings.get("trial_run") for each in combinations):
+        raise PapoError("A sweep has no trial_run. Give one of its runs to `trl-papo train --trial_run`.")
     if not settings.get("output_dir"):
         raise PapoError("A sweep needs a folder for its runs; set output_dir.")
     if isinstance(settings.get("resume_from_checkpoint"), str):

@@ -1,18 +1,19 @@
 """`trl-papo train`: reinforcement learning from a config."""
 
-import os
 from dataclasses import dataclass
 
 from trl import ModelConfig
 
 from trl_papo.bridge.fields import REFUSED
-from trl_papo.cli.launch import LaunchOptions, planned_zero_stage, process_count, relaunch
+from trl_papo.cli.launch import LaunchOptions, planned_launch, relaunch
 from trl_papo.cli.parsing import parse_settings
 from trl_papo.config import PAPOConfig
+from trl_papo.errors import PapoError
 from trl_papo.jobs.dry_run import dry_run
 from trl_papo.jobs.model_options import say_if_on_cpu
 from trl_papo.jobs.reinforce import plan_job
 from trl_papo.jobs.running import train_and_save
+from trl_papo.jobs.trial.running import trial_run
 from trl_papo.option import option
 from trl_papo.tasks import TaskOptions
 from trl_papo.terminal import printable
@@ -24,6 +25,8 @@ class TrainOptions:
         None, "Built-in rewards' names, file.py:name, module.name or reward models. They replace the task's rewards."
     )
     dry_run: bool = option(False, "Check the config, tokenizer, data and rewards, and load no weights.")
+    gpu_memory: float | None = option(None, "With dry_run: the GB of one GPU. Unset: the visible GPU's, or else 80.")
+    trial_run: bool = option(False, "Run one cycle on the real weights, check and time it, and save no model.")
 
 
 SETTINGS = (TrainOptions, TaskOptions, LaunchOptions, PAPOConfig, ModelConfig)
@@ -31,6 +34,7 @@ COMMON = {
     "model_name_or_path": "a folder or a hub id",
     "output_dir": "the run's folder",
     "dry_run": "check everything but the weights",
+    "trial_run": "check and time one real cycle",
     "task": "gsm8k, math500, ... or file.py:name",
     "dataset_name": "a file, a folder or a hub id",
     "dataset_columns": "renames columns, as theirs=ours",
@@ -73,10 +77,14 @@ def main(argv: list[str]) -> None:
         unread=REFUSED,
     )
     if settings.get("dry_run"):
-        processes = int(os.environ.get("WORLD_SIZE", 0)) or process_count(settings)
-        print(printable(dry_run(settings, processes, planned_zero_stage(settings, processes)).text))
+        print(printable((dry := dry_run(settings, planned_launch(settings))).text), flush=True)
+        if dry.misfit is not None:
+            raise PapoError(dry.misfit)
         return
     relaunch("train", argv, settings)
+    if settings.get("trial_run"):
+        trial_run(settings)
+        return
     job = plan_job(settings)
     say_if_on_cpu(job.args)
     trainer = job.trainer()

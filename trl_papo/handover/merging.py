@@ -71,7 +71,7 @@ def merge(checkpoint: Checkpoint, folder: Path, name: str, dtype: torch.dtype | 
 def _open(path: str, options: dict[str, object]) -> Layout:
     with warnings.catch_warnings(action="ignore"):  # opening the checkpoint has warned of the same things
         model = empty_model(read_config(path, options))
-    if not (files := WeightFiles(path, **options)).headers:
+    if not (files := WeightFiles(path, options)).headers:
         raise PapoError(f"{path} holds no weights: it has neither model.safetensors nor pytorch_model.bin, nor shards.")
     layout = Layout(model, files)
     layout.check()

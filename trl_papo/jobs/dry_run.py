@@ -11,12 +11,24 @@ from trl_papo.algorithms import Algorithm
 from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.config import PAPOConfig, needs_old_log_probs, needs_reference, process_weight
 from trl_papo.data.chats import TEMPLATE_COLUMNS
-from trl_papo.jobs.estimates import WEIGHTS, disk_bytes, memory_bytes, sizes_of
+from trl_papo.jobs.estimates import (
+    Launch,
+    Load,
+    Memory,
+    Sizes,
+    disk_bytes,
+    memory_of,
+    save_count,
+    sizes_of,
+    update_count,
+)
+from trl_papo.jobs.fitting import advice, fits, gpu_bytes
 from trl_papo.jobs.reinforce import TrainingJob, plan_job
 from trl_papo.models.checkpoints.hub import reading
-from trl_papo.option import Settings
+from trl_papo.option import Settings, build
 from trl_papo.preflight import RunPlan, plan_run
 from trl_papo.rollout import find_rollout_mixin
+from trl_papo.sampling import SamplingConfig
 from trl_papo.sampling.editing import most_post_steps
 from trl_papo.tasks import Row
 from trl_papo.tasks.base import Reward
@@ -43,6 +55,7 @@ class DryRun:
     job: TrainingJob
     cost: Cost
     text: str
+    misfit: str | None  # says that the run will not fit its GPUs, and what would
 
 
 def _call(reward: Reward, row: Row, tokenizer: PreTrainedTokenizerBase) -> list[float | None]:
@@ -77,18 +90,18 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> tuple[list[str], 
     batch, group, mu = args.generation_batch_size, args.num_generations, args.num_iterations
     micro_batches = args.steps_per_generation * mu
     updates = micro_batches / args.gradient_accumulation_steps
-    cycles = _updates(args, rows) / updates
+    cycles = update_count(args, rows) / updates
     sampling, algorithm = plan.sampling, build_algorithm(args)
     chooses = type(algorithm).choose_steps is not Algorithm.choose_steps
     members = 1 if args.step_sampling == "per_group" or chooses else group
     states = algorithm.count_states(sampling, plan.family)
     scored = mu * states * members if process_weight(args) else 0
-    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
-    steps += most_post_steps(sampling)
+    steps = _most_steps(sampling)
+    batches = math.ceil(batch / args.world_size / (args.rollout_batch_size or batch))
     known = math.gcd(micro_batches, args.gradient_accumulation_steps)  # come before a cycle's first update
     distinct = args.steps_per_generation if sampling.branches else micro_batches  # all updates share a tree's states
     passes = {
-        "rollout": steps,
+        "rollout": steps * batches,
         "lookahead": args.lookahead_steps * scored * (args.lookahead_steps > 1),
         "finishing states": steps * args.sapo_num_completions * ("sapo_num_completions" in algorithm.settings),
         "value model (half with a backward pass)": 2 * args.steps_per_generation * states * args.tracerl_value_model,
@@ -113,63 +126,85 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> tuple[list[str], 
     return lines, math.ceil(cycles), sum(passes.values())
 
 
-def _size_lines(job: TrainingJob, plan: RunPlan, zero_stage: int | None) -> tuple[list[str], float, float]:
-    """Give the lines on a run's size, and its bytes on the disk and on each GPU."""
-    assert plan.checkpoint is not None
-    args, sizes = job.args, sizes_of(plan.checkpoint, job.model.peft_config)
+def _weight_bytes(job: TrainingJob, plan: RunPlan, sizes: Sizes, launch: Launch) -> float:
+    args = job.args
     dtype = args.model_init_kwargs.get("dtype") or "float32"
     dtype = plan.family.config.dtype or torch.bfloat16 if dtype == "auto" else dtype
-    weight_bytes: float = (getattr(torch, dtype) if isinstance(dtype, str) else dtype).itemsize
-    if job.quantization_config is not None:
-        packed = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
-        weight_bytes = packed + (weight_bytes - packed) * sizes.experts / max(1, sizes.frozen)  # and the experts
+    stored: float = (getattr(torch, dtype) if isinstance(dtype, str) else dtype).itemsize
+    if launch.zero_stage and (args.bf16 or args.fp16):  # DeepSpeed casts every weight
+        stored = 2
+    elif launch.zero_stage == 3:
+        stored = 4
+    if job.quantization_config is None:
+        return stored
+    packed = 0.7 if job.quantization_config.load_in_4bit else 1.15  # with the embeddings and the head whole
+    return packed + (stored - packed) * sizes.experts / max(1, sizes.frozen)  # and the experts
+
+
+def _load_of(job: TrainingJob, plan: RunPlan, sizes: Sizes, launch: Launch) -> Load:
+    """Gather what the memory of a run depends on, at its longest prompt."""
+    args, sampling, algorithm = job.args, plan.sampling, build_algorithm(job.args)
     read = [name for name in ("prompt", *TEMPLATE_COLUMNS) if name in job.train_dataset.column_names]
     sizes_in_text = [len(str(row)) for row in job.train_dataset.select_columns(read)]
     longest = job.train_dataset[sizes_in_text.index(max(sizes_in_text))]
-    tokens = plan.images.checked_length(longest, *plan.tokenize([longest])) + plan.sampling.max_completion_length
-    algorithm = build_algorithm(args)
-    tokens *= algorithm.count_states(plan.sampling, plan.family) if algorithm.coupled else 1  # they share a pass
-    memory = memory_bytes(sizes, args, weight_bytes, tokens, zero_stage)
-    saves, disk = disk_bytes(sizes, args, _updates(args, len(job.train_dataset)), weight_bytes, zero_stage)
-    lines = [
-        f"Estimates, for {sizes.frozen + sizes.trained:,} weights of which {sizes.trained:,} are trained",
-        f"  GPU memory on each process: about {sum(memory.values()) / 1e9:.1f} GB",
-        *(f"    {size / 1e9:6.1f}  {name}" for name, size in memory.items() if size),
-        *_fit_lines(memory),
-        f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
+    weight_bytes = _weight_bytes(job, plan, sizes, launch)
+    return build(
+        Load,
+        dict(vars(args)),
+        weight_bytes=weight_bytes,
+        width=2 if args.bf16 or args.fp16 or weight_bytes <= 2 else 4,
+        prompt=plan.images.checked_length(longest, *plan.tokenize([longest])),
+        canvas=sampling.max_completion_length,
+        steps=_most_steps(sampling),
+        block=sampling.block_length,
+        block_causal=plan.family.block_causal,
+        cached=plan.family.block_causal or sampling.kv_cache != "none",
+        guided=bool(sampling.cfg_scale),
+        states=algorithm.count_states(sampling, plan.family) if algorithm.coupled else 1,
+        has_reference=needs_reference(args),
+        has_value_model=args.tracerl_value_model,
+    )
+
+
+def _memory_lines(memory: Memory, room: float) -> list[str]:
+    phases = {"": memory.lasting, "in rollouts: ": memory.rollouts, "in updates: ": memory.update}
+    return [
+        f"  GPU memory on each process: about {memory.peak / 1e9:.1f} GB, of {room / 1e9:.0f} GB",
+        *(f"    {size / 1e9:6.1f}  {when}{use}" for when, uses in phases.items() for use, size in uses.items() if size),
     ]
-    return lines, disk, sum(memory.values())
 
 
-def _fit_lines(memory: dict[str, float]) -> list[str]:
-    seen = torch.cuda.is_available()
-    room = torch.cuda.get_device_properties(0).total_memory if seen else 80e9
-    if sum(memory.values()) <= room:
-        return []
-    cause = "Lower per_device_train_batch_size, set activation_checkpointing, or train an adapter."
-    if memory[WEIGHTS] > room:
-        cause = "Rollouts need all weights on each GPU, also under ZeRO-3, so more GPUs do not help."
-    return [f"  THIS WILL NOT FIT in {'your' if seen else 'a'} GPU of {room / 1e9:.0f} GB. {cause}"]
+def _misfit(job: TrainingJob, plan: RunPlan, sizes: Sizes, load: Load, launch: Launch, room: float) -> str | None:
+    if fits(sizes, load, launch, room):
+        return None
+    may_shard = not (job.args.tracerl_value_model or job.args.torch_compile or job.quantization_config)
+    way_out = advice(sizes, load, launch, room, math.prod(plan.sampling.branches), may_shard)
+    needed = memory_of(sizes, load, launch).peak / 1e9
+    return f"This run will not fit in GPUs of {room / 1e9:.0f} GB: it needs about {needed:.1f} GB on each. {way_out}"
 
 
-def _updates(args: PAPOConfig, rows: int) -> int:
-    cycles = args.num_train_epochs * (rows // (args.generation_batch_size // args.num_generations))
-    in_epochs = cycles * args.steps_per_generation * args.num_iterations / args.gradient_accumulation_steps
-    return args.max_steps if args.max_steps > 0 else math.ceil(in_epochs)
+def _most_steps(sampling: SamplingConfig) -> int:
+    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
+    return steps + most_post_steps(sampling)
 
 
-def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> DryRun:
-    """Check a run, and work out what it would do on that many processes."""
+def dry_run(settings: Settings, launch: Launch) -> DryRun:
+    """Check a run, and work out what it would do under that launch."""
+    processes, room = launch.processes, gpu_bytes(settings.get("gpu_memory"))
     job = plan_job(settings, config_class=type("PAPOConfig", (PAPOConfig,), {"world_size": processes}))
     args, row, tokenizer = job.args, job.train_dataset[0], job.tokenizer
+    if not (settings.get("use_cpu") or "bf16" in settings or args.fp16):
+        args.bf16 = True  # as it will be on a GPU, also where this machine has none
     if args.rollout_mixin is not None:
         find_rollout_mixin(args.rollout_mixin)
     plan = plan_run(job.model.path, job.rewards, args, tokenizer, job.train_dataset, job.eval_dataset)
     (ids,) = plan.prompt_ids([row])
     work, cycles, passes = _cost_lines(args, plan, len(job.train_dataset))
-    sizes, disk, memory = _size_lines(job, plan, zero_stage)
-    updates = _updates(args, len(job.train_dataset))
-    cost = Cost(updates, cycles * args.generation_batch_size, cycles * passes * processes, disk, memory)
+    assert plan.checkpoint is not None
+    sizes, updates = sizes_of(plan.checkpoint, job.model.peft_config), update_count(args, len(job.train_dataset))
+    load, saves = _load_of(job, plan, sizes, launch), save_count(args, updates)
+    memory, disk = memory_of(sizes, load, launch), disk_bytes(sizes, load, launch, args, saves)
+    cost = Cost(updates, cycles * args.generation_batch_size, cycles * passes * processes, disk, memory.peak)
     lines = [
         f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
         f"Algorithm: {args.algorithm}" + f", with {args.algorithm_kwargs}" * bool(args.algorithm_kwargs),
@@ -183,8 +218,10 @@ def dry_run(settings: Settings, processes: int, zero_stage: int | None) -> DryRu
         "",
         *work,
         "",
-        *sizes,
-        "",
-        "The checks passed. No weights were loaded.",
+        f"Estimates, for {sizes.frozen + sizes.trained:,} weights of which {sizes.trained:,} are trained",
+        *_memory_lines(memory, room),
+        f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
     ]
-    return DryRun(job, cost, "\n".join(lines))
+    if (misfit := _misfit(job, plan, sizes, load, launch, room)) is None:
+        lines += ["", "The checks passed. No weights were loaded."]
+    return DryRun(job, cost, "\n".join(lines), misfit)

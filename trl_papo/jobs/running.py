@@ -25,7 +25,7 @@ def check_output_dir(output_dir: str, checkpoint: Checkpoint) -> None:
 
 def record_job(trainer: RunTrainer, settings: Settings, own_data: str | None, task: str | None) -> None:
     """Adds to the run's records what only the settings know. `own_data` is what is read where they name nothing."""
-    config = {name: value for name, value in settings.items() if name != "dry_run"}
+    config = {name: value for name, value in settings.items() if name not in ("dry_run", "gpu_memory", "trial_run")}
     config |= {"model_name_or_path": trainer.origin.models[0], "num_processes": trainer.args.world_size}
     if (data := config.get("dataset_name")) and is_local(data):
         config["dataset_name"] = os.path.abspath(os.path.expanduser(data))

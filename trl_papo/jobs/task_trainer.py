@@ -7,7 +7,6 @@ from accelerate.utils import gather_object
 from transformers.trainer_utils import EvalLoopOutput
 
 from trl_papo.bridge.evaluating import GroupLoader
-from trl_papo.bridge.zero import gathered
 from trl_papo.evaluation.own_code import own_sources
 from trl_papo.evaluation.problems import problem_keys, read_columns
 from trl_papo.grading.stats import Mean
@@ -38,7 +37,7 @@ class TaskTrainer(PAPOTrainer):
     def greedy_completions(self, rows: list[Row]) -> list[str]:
         """Decode as `trl-papo eval` does, at the training length, and return the texts that are graded.
 
-        Call it with whole weights on this process.
+        Under ZeRO-3, call it within `_free_passes`.
         """
         config = SamplingConfig.shared_with(self.args, temperature=0.0)
         family, special = family_of(self.model.config), special_tokens(base_of(self.model), config.mask_token_id)
@@ -61,7 +60,7 @@ class TaskTrainer(PAPOTrainer):
     ) -> EvalLoopOutput:
         output = super().evaluation_loop(dataloader, *args, metric_key_prefix=metric_key_prefix, **kwargs)
         rows = dataloader.rows[self._processes.index :: self._processes.count]
-        with gathered(self.model_wrapped, self.accelerator), self._processes.failing_together():
+        with self._free_passes(), self._processes.failing_together():
             own = self._grades(rows, self.greedy_completions(rows))
             own_keys = problem_keys(self.task, list(map(own_columns, rows)), self._read_columns)
         grades: list[Grade] = gather_object(own)

@@ -1,21 +1,27 @@
 """Copies of what is trained in a model."""
 
 import copy
-from contextlib import ExitStack
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 
 from torch import Tensor, nn
 
 from trl_papo.models.adapters import Model
 
 
+def whole(weights: Iterable[Tensor], writes: bool = False) -> AbstractContextManager[object]:
+    """Gather those of the weights that ZeRO-3 has split. With `writes`, the first process's changes are kept."""
+    if not (split := [weight for weight in weights if hasattr(weight, "ds_id")]):
+        return nullcontext()
+    import deepspeed
+
+    return deepspeed.zero.GatheredParameters(split, modifier_rank=0 if writes else None)
+
+
 def trained_copy(model: nn.Module) -> dict[str, Tensor]:
     """Copy the trainable weights whole, also where ZeRO-3 has split them."""
     trained = {name: weight for name, weight in model.named_parameters() if weight.requires_grad}
-    with ExitStack() as stack:
-        if any(hasattr(weight, "ds_id") for weight in trained.values()):
-            import deepspeed
-
-            stack.enter_context(deepspeed.zero.GatheredParameters(list(trained.values())))
+    with whole(trained.values()):
         return {name: weight.detach().clone() for name, weight in trained.items()}
 
 

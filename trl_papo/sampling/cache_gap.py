@@ -7,12 +7,14 @@ token that the full pass rules out adds several nats.
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from trl_papo.models.scoring.states import States
 from trl_papo.sampling.config import SamplingConfig
+from trl_papo.sampling.predict import drawable
 from trl_papo.sampling.sampler import Sampler, inference
 from trl_papo.sampling.trajectory import Trajectory
 
@@ -30,18 +32,28 @@ def cache_gap(
     sampler: Sampler, trajectory: Trajectory, count: int, batch_size: int, generator: torch.Generator
 ) -> Tensor:
     """The sum in nats, and the number of tokens, over the steps that committed `count` random tokens."""
+    gaps = token_gaps(sampler, trajectory, count, batch_size, generator)
+    return torch.stack([gaps.sum(), gaps.new_tensor(len(gaps))])
+
+
+def token_gaps(
+    sampler: Sampler, trajectory: Trajectory, count: int, batch_size: int, generator: torch.Generator
+) -> Tensor:
+    """Give the gap of each token in the steps that committed `count` random tokens."""
     if trajectory.confidence is None:  # a user's own rollouts
-        return torch.zeros(2, device=trajectory.tokens.device)
+        return torch.zeros(0, device=trajectory.tokens.device)
     written = trajectory.completion_mask.nonzero()
     rows, columns = written[torch.randperm(len(written), generator=generator)[:count].to(written.device)].unbind(dim=1)
     rows, steps = torch.stack([rows, trajectory.commit_step[rows, columns]]).unique(dim=1)
     scored = (trajectory.commit_step[rows] == steps[:, None]) & trajectory.completion_mask[rows]
     prompts = trajectory.prompt_ids[rows], trajectory.prompt_mask[rows]
     states = States(*prompts, trajectory.state(rows, steps), trajectory.tokens[rows], scored, synthetic=False)
-    with inference(sampler.model):  # a confidence is taken before the temperature
-        full = replace(sampler.policy, temperature=1.0).frozen_log_probs(states, batch_size)
-    gaps = (trajectory.confidence[rows].clamp(min=1e-30).log() - full)[scored]
-    return torch.stack([gaps.sum(), scored.sum()])
+    config, policy = sampler.config, replace(sampler.policy, temperature=1.0)  # as a confidence is usually taken
+    if sampler.family.filtered_confidence and config.temperature and config.remasking != "leftmost":
+        policy = replace(sampler.policy, support=partial(drawable, config=config, barred=policy.barred))
+    with inference(sampler.model):
+        full = policy.frozen_log_probs(states, batch_size)
+    return (trajectory.confidence[rows].clamp(min=1e-30).log() - full)[scored]
 
 
 class CacheWatch:

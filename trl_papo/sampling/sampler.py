@@ -20,20 +20,20 @@ from trl_papo.sampling.editing import Editor
 from trl_papo.sampling.lookahead import Lookahead
 from trl_papo.sampling.loop import Denoiser, Job
 from trl_papo.sampling.schedule import Block, split_canvas, whole_blocks
-from trl_papo.sampling.trajectory import NEVER, Trajectory
+from trl_papo.sampling.trajectory import NEVER, Trajectory, joined
 from trl_papo.sampling.tree import Brancher, check_trees
 
-_WHOLE_CANVAS = ContextVar("whole_canvas", default=False)
+_IN_TRAINING = ContextVar[tuple[bool, int | None]]("in_training", default=(False, None))
 
 
 @contextmanager
-def whole_canvases(wanted: bool) -> Iterator[None]:
-    """Tell the calls of `generate` within this context whether to go on denoising past a stop token."""
-    before = _WHOLE_CANVAS.set(wanted)
+def generating(whole_canvas: bool, batch_size: int | None) -> Iterator[None]:
+    """Tell the calls of `generate` within this context whether to go past a stop token, and how many rows to take."""
+    before = _IN_TRAINING.set((whole_canvas, batch_size))
     try:
         yield
     finally:
-        _WHOLE_CANVAS.reset(before)
+        _IN_TRAINING.reset(before)
 
 
 def check_prompt_length(length: int, family: Family, canvas: int, which: str) -> None:
@@ -59,14 +59,20 @@ def inference(model: Model) -> Iterator[None]:
 
 
 class Sampler:
-    """A model with its sampling settings resolved."""
+    """A model with its sampling settings resolved. With a `batch_size`, it denoises at most so many rows at once."""
 
-    def __init__(self, model: Model, config: SamplingConfig, generator: torch.Generator | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        config: SamplingConfig,
+        generator: torch.Generator | None = None,
+        batch_size: int | None = None,
+    ) -> None:
         self.model = base_of(model)
         self.family = family_of(self.model.config)
         self.config = config.resolved(self.family)
         self.special = special_tokens(self.model, config.mask_token_id)
-        self.generator = generator
+        self.generator, self.batch_size = generator, batch_size
         self.block_length = self.config.block_length or 0
         self.policy = Policy(
             self.model, self.family, self.special.mask, self.block_length, config.temperature or 1.0, config.cfg_scale
@@ -91,7 +97,7 @@ class Sampler:
             record: Whether to keep each step's predictions and entropies. States can be rebuilt without them.
             whole_canvas: Whether to go on past a stop token, until no mask is left.
             denoiser: Builds a loop with another rule for its steps, in place of the one that the settings ask for.
-            on_step: Is called after every step with the canvases, of shape (prompts, canvas).
+            on_step: Is called after every step with the batch's canvases, of shape (rows, canvas).
 
         Returns:
             The trajectory, with one row for each prompt.
@@ -111,12 +117,17 @@ class Sampler:
             check_trees(prompts, self.config.branches)
             denoiser = Brancher
         ids, mask = left_pad(prompts, self.special.pad, self.model.device)
-        blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
-        job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)
-        loop = denoiser(self.policy, self.special, self.config, job, self.generator)
-        with inference(self.model):
-            loop.run(on_step and (lambda running: on_step(running.tokens.gather(1, columns))))
-        return self._trajectory(ids, mask, loop, columns)
+
+        def batch(ids: Tensor, mask: Tensor) -> Trajectory:
+            blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
+            job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)
+            loop = denoiser(self.policy, self.special, self.config, job, self.generator)
+            with inference(self.model):
+                loop.run(on_step and (lambda running: on_step(running.tokens.gather(1, columns))))
+            return self._trajectory(ids, mask, loop, columns)
+
+        size = self.batch_size or len(ids)
+        return joined(list(map(batch, ids.split(size), mask.split(size))))
 
     def finish(self, trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None = None) -> Tensor:
         """Denoise states of a trajectory afresh: (n, canvas).
@@ -124,6 +135,11 @@ class Sampler:
         With `passes`, only what the step predicted is filled in, in that many forward passes at most, and no
         written token is edited.
         """
+        size = self.batch_size or len(rows)
+        parts = zip(rows.split(size), steps.split(size), strict=True)
+        return torch.cat([self._finish(trajectory, *part, passes) for part in parts])
+
+    def _finish(self, trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None) -> Tensor:
         state = trajectory.state(rows, steps)
         todo = state == self.special.mask
         if passes is not None:
@@ -224,5 +240,6 @@ def generate(model: Model, prompt_ids: Sequence[Sequence[int]], config: Sampling
     Raises:
         PapoError: If a prompt is empty or too long, or the settings do not suit the model's family.
     """
-    sampler = Sampler(model, config or SamplingConfig())
-    return sampler.rollout(unpadded(prompt_ids, sampler.special), whole_canvas=_WHOLE_CANVAS.get())
+    whole_canvas, batch_size = _IN_TRAINING.get()
+    sampler = Sampler(model, config or SamplingConfig(), batch_size=batch_size)
+    return sampler.rollout(unpadded(prompt_ids, sampler.special), whole_canvas=whole_canvas)

@@ -118,8 +118,11 @@ class SteadyDenoiser(Denoiser):
         visible = family.visible(frame, fed, cache.columns, self.policy.block_length)
         visible = (frame.real[:, None] if visible is None else visible).clone()
         cache.written, cache.attended = torch.arange(fed.start, fed.stop, device=rows.device), None
-        for tensor in (visible, *(each for pair in cache.layers.values() for each in pair)):
+        written = [each for pair in cache.layers.values() for each in pair]
+        for tensor in (visible, *written):
             torch._dynamo.maybe_mark_dynamic(tensor, 2)  # so that a longer prompt needs no new graph
+        for tensor in written:  # or no CUDA graph is recorded of a step that writes to it
+            torch._dynamo.mark_static_address(tensor, guard=False)
         # A token that a shift would read from before `fed` was committed in the opening pass.
         outputs = (cache.written[-self.policy.block_length :] - fed.start - family.shift).clamp(min=0)
         shape = (*self.masked.shape, 2)

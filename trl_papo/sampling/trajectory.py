@@ -1,7 +1,10 @@
 """The record of a batch of rollouts, from which every state that they passed through can be rebuilt."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import accumulate
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -173,3 +176,27 @@ class Trajectory:
         """List one rollout's x̂₀(s) at every step, each through its own first stop token."""
         steps = torch.arange(self.planned_steps or int(self.steps[row]), device=self.tokens.device)
         return self.cut(self.prediction(torch.full_like(steps, row), steps))
+
+
+def joined(parts: Sequence[Trajectory]) -> Trajectory:
+    """Make one trajectory of batches whose prompts are padded to the same width."""
+    if len(parts) == 1:
+        return parts[0]
+    fills = {"predictions": 0, "entropy": torch.nan, "drafts": ABSENT}  # where a batch has fewer steps or drafts
+    tensors: dict[str, Any] = {}
+    for name in (item.name for item in fields(Trajectory)):
+        values = [getattr(part, name) for part in parts]
+        if (some := next((each for each in values if isinstance(each, Tensor)), None)) is None:
+            continue
+        values = [
+            some.new_empty((len(part.tokens), 0, *some.shape[2:])) if each is None else each
+            for part, each in zip(parts, values, strict=True)
+        ]
+        if name in fills:
+            most = max(each.shape[1] for each in values)
+            values = [pad(each, (0, 0, 0, most - each.shape[1]), value=fills[name]) for each in values]
+        if name == "parent":
+            firsts = accumulate(map(len, values), initial=0)
+            values = [each + first * (each >= 0) for each, first in zip(values, firsts, strict=False)]
+        tensors[name] = torch.cat(values)
+    return replace(parts[0], **tensors)

@@ -1,13 +1,14 @@
 """A finished cycle, as micro-batches for the loss and as tensors for a checkpoint."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NotRequired, TypedDict
 
 import torch
 from torch import Tensor
 
 from trl_papo.algorithms import Update
+from trl_papo.models.layers.experts import SameExperts
 from trl_papo.models.scoring.packing import own_blocks
 from trl_papo.models.scoring.policy import Policy, States
 from trl_papo.sampling import Sampler
@@ -49,6 +50,7 @@ class Cycle:
     mean_length: Tensor | None = None
     needed: Tensor | None = None  # (states,): the others have no advantage, and no policy runs on them. None is all
     on_policy: int = 0  # the first states, which are trained on before any weight changes. They need no old policy
+    experts: dict[int, dict[int, Tensor]] = field(default_factory=dict)  # of `SameExperts`, by each pass's first state
 
     def micro_batch(self, index: int, size: int) -> MicroBatch:
         """All K states of `size` rollouts."""
@@ -56,9 +58,12 @@ class Cycle:
         places = torch.arange(index * count, (index + 1) * count, device=self.advantages.device)
         return self.batch_at(places.view(size, -1))
 
-    def passes(self, batch: MicroBatch, processes: Processes) -> Iterator[MicroBatch]:
-        """The batch in parts whose memory does not depend on K. Every process gets as many, and at least one."""
-        if self.per_update == 1:
+    def passes(self, batch: MicroBatch, processes: Processes, coupled: bool = False) -> Iterator[MicroBatch]:
+        """The batch in parts whose memory does not depend on K. Every process gets as many, and at least one.
+
+        Where the loss has `coupled` a rollout's states, the batch stays whole.
+        """
+        if self.per_update == 1 or coupled:
             yield batch
             return
         states, policy, room = batch["states"], self.policy, 1
@@ -74,13 +79,19 @@ class Cycle:
             slots, used = [*slots, slot] if cost else slots, used + cost
         yield self.batch_at(batch["places"][:, slots or [0]])
 
+    def all_passes(self, size: int, processes: Processes, coupled: bool) -> Iterator[MicroBatch]:
+        """Give every pass of every update, where a micro-batch has `size` rollouts."""
+        for index in range(len(self.advantages) // (size * self.per_update)):
+            yield from self.passes(self.micro_batch(index, size), processes, coupled)
+
     def batch_at(self, places: Tensor) -> MicroBatch:
         part = places.flatten()
         states, advantages = self.states.rows(part), self.advantages[part]
+        chosen = self.experts.get(int(part[0])) if self.experts else None
         batch = MicroBatch(
             cycle=self,
             places=places,
-            policy=self.policy,
+            policy=self.policy if chosen is None else replace(self.policy, ops=SameExperts(chosen)),
             states=states if self.needed is None else states.only(self.needed[part]),
             prompt_ids=states.prompt_ids,
             prompt_mask=states.prompt_mask.long(),
@@ -122,12 +133,22 @@ class Cycle:
     def tensors(self) -> dict[str, Tensor]:
         """Under the names that a checkpoint stores."""
         own = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        for place, layers in self.experts.items():
+            own |= {f"experts.{place}.{layer}": chosen for layer, chosen in layers.items()}
         return own | {f"states.{name}": value for name, value in self.states.tensors().items()}
 
     @classmethod
     def restored(
         cls, sampler: Sampler, policy: Policy, tensors: dict[str, Tensor], synthetic: bool, per_update: int
     ) -> "Cycle":
-        states = {name.removeprefix("states."): value for name, value in tensors.items() if "." in name}
-        rest = {name: value for name, value in tensors.items() if "." not in name}
-        return cls(sampler, policy, States(**states, synthetic=synthetic), per_update=per_update, on_policy=0, **rest)
+        states, rest, experts = {}, {}, dict[int, dict[int, Tensor]]()
+        for name, value in tensors.items():
+            match name.split("."):
+                case "states", own:
+                    states[own] = value
+                case "experts", place, layer:
+                    experts.setdefault(int(place), {})[int(layer)] = value
+                case _:
+                    rest[name] = value
+        made = States(**states, synthetic=synthetic)
+        return cls(sampler, policy, made, per_update=per_update, on_policy=0, experts=experts, **rest)

@@ -43,8 +43,6 @@ def build_cycle(
     algorithm: Algorithm,
     sampler: Sampler,
     scorer: PredictionScorer,
-    old: LogProbs | None = None,
-    reference: LogProbs | None = None,
     step_modules: Callable[[], None] = lambda: None,
 ) -> tuple[Cycle, Findings]:
     """Turn finished rollouts into the states that μ updates train on, by asking the algorithm at each stage.
@@ -55,8 +53,6 @@ def build_cycle(
         algorithm: The run's method.
         sampler: The sampler that drew the rollouts.
         scorer: Holds this process's rollouts, everyone's final rewards and the cycle's plan, and scores predictions.
-        old: Scores states under the model as it is now, if the loss needs that.
-        reference: Scores states under the KL reference, if there is one.
         step_modules: Updates the algorithm's own modules.
 
     Returns:
@@ -88,19 +84,20 @@ def build_cycle(
     made = checked_states(algorithm.states(rollouts), rollouts)
     cycle = in_training_order(made, advantages.flatten(0, 1), rollouts, sampler, algorithm.coupled, plan, processes)
 
-    # What the loss needs besides the current policy (Eq. 8).
-    if old is not None:
-        stale = torch.arange(len(cycle.advantages), device=device) >= cycle.on_policy
-        cycle = replace(
-            cycle, old_log_probs=old(cycle.states.only(stale if cycle.needed is None else stale & cycle.needed))
-        )
-    if reference is not None:
-        cycle = replace(cycle, reference_log_probs=reference(cycle.states))
     if advantages.dim() == 3:  # a report shows each state's mean
         scored = made.scored.view_as(advantages)
         advantages = (advantages * scored).sum(dim=2) / scored.sum(dim=2).clamp(min=1)
     steps = None if drawn is None else drawn.steps
     return cycle, Findings(progress.entropies, steps, at_steps.own_totals, advantages, bool(relative.any()))
+
+
+def with_frozen_policies(cycle: Cycle, old: LogProbs | None = None, reference: LogProbs | None = None) -> Cycle:
+    """Add what the loss needs besides the current policy (Eq. 8), under whichever of the two policies it reads."""
+    if old is not None:
+        stale = torch.arange(len(cycle.advantages), device=cycle.advantages.device) >= cycle.on_policy
+        wanted = cycle.states.only(stale if cycle.needed is None else stale & cycle.needed)
+        cycle = replace(cycle, old_log_probs=old(wanted))
+    return cycle if reference is None else replace(cycle, reference_log_probs=reference(cycle.states))
 
 
 def _rollouts(

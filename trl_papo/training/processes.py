@@ -3,9 +3,9 @@
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -32,6 +32,7 @@ class Processes:
     index: int = 0
     count: int = 1
     device: torch.device = torch.device("cpu")
+    _duties: list[Callable[[], None]] = field(default_factory=list, compare=False)
 
     @property
     def is_main(self) -> bool:
@@ -41,8 +42,22 @@ class Processes:
         """This process's part of a gathered tensor, when each has given `rows`."""
         return slice(self.index * rows, (self.index + 1) * rows)
 
+    @contextmanager
+    def catching_up(self, duty: Callable[[], None]) -> Iterator[None]:
+        """Within this block, call `duty` before each collective call. It returns once all processes have come there."""
+        self._duties.append(duty)
+        try:
+            yield
+        finally:
+            self._duties.pop()
+
+    def _catch_up(self) -> None:
+        for duty in self._duties:
+            duty()
+
     def gather(self, tensor: Tensor) -> Tensor:
         """All processes' tensors, joined along the first dimension, on the CPU."""
+        self._catch_up()
         return (tensor if self.count == 1 else gather(tensor.to(self.device).contiguous())).cpu()
 
     def any(self, flag: bool | Tensor) -> bool:
@@ -60,6 +75,7 @@ class Processes:
         except Exception as error:
             failure = error
         said = failure and (str(failure) if isinstance(failure, PapoError) else f"{type(failure).__name__}: {failure}")
+        self._catch_up()
         messages = gather_object([said])
         if failure is not None:
             raise failure

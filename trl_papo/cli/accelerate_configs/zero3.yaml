@@ -3,7 +3,7 @@ compute_environment: LOCAL_MACHINE
 distributed_type: DEEPSPEED
 deepspeed_config:
   zero_stage: 3
-  zero3_init_flag: false
+  zero3_init_flag: true
   zero3_save_16bit_model: true
   deepspeed_multinode_launcher: standard
 num_machines: 1

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from trl_papo.cli.eval import plan_of
-from trl_papo.cli.launch import planned_zero_stage, process_count, visible_gpus
+from trl_papo.cli.launch import planned_launch, process_count, visible_gpus
 from trl_papo.cli.main import message_of
 from trl_papo.cli.sweeping.combinations import Combination
 from trl_papo.cli.sweeping.lanes import Lane
@@ -73,7 +73,11 @@ def _check(settings: Settings, evaluation: Settings | None, output_dir: Path) ->
     processes = process_count(settings)
     if 0 < (gpus := visible_gpus(settings)) < processes:
         raise PapoError(f"num_processes={processes} is more than the {gpus} GPUs of a run; leave it unset.")
-    dry = dry_run(settings | {"output_dir": str(output_dir)}, processes, planned_zero_stage(settings, processes))
+    dry = dry_run(settings | {"output_dir": str(output_dir)}, planned_launch(settings))
+    if dry.misfit is not None:
+        if settings.get("dry_run"):
+            raise PapoError(dry.misfit)
+        print(f"warning: {dry.misfit}", file=sys.stderr)  # an estimate does not bar a run
     unevaluated = Checked(dry.cost, {}, 0)
     if evaluation is None:
         return unevaluated

@@ -1,6 +1,6 @@
 """A checkpoint's weights as they lie in its files, without building the model."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import torch
 from safetensors import safe_open
@@ -41,18 +41,18 @@ def stored_dtype(path: str, **options: object) -> torch.dtype:
 
 
 class WeightFiles:
-    """A checkpoint's weights by their stored names, read one at a time.
+    """A checkpoint's weights by their stored names, read one at a time. `files` are its shards, where those are known.
 
     Attributes:
         headers: Each weight's shape and dtype, as a tensor on the meta device.
     """
 
-    def __init__(self, path: str, **options: object) -> None:
+    def __init__(self, path: str, options: Mapping[str, object] | None = None, files: Iterable[str] = ()) -> None:
         self.path = path
         self.headers: dict[str, Tensor] = {}
         self._file_of: dict[str, str] = {}
         self._pickle: dict[str, dict[str, Tensor]] = {}  # the last that was opened, since it is read whole
-        for file in _shards(path, **options):
+        for file in files or _shards(path, **options or {}):
             with reading(path, "weights"):
                 headers = _headers(file)
             self.headers |= headers

@@ -11,7 +11,7 @@ from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeMLP
 
 from trl_papo.models.families.blocks import BlockCausal
 from trl_papo.models.layers.decoder import DecoderFamily
-from trl_papo.models.layers.experts import ExpertsConfig, ExpertsModel, SparseMLP, scores_in_float32
+from trl_papo.models.layers.experts import ExpertsConfig, ExpertsModel, SameExperts, SparseMLP, scores_in_float32
 from trl_papo.models.layers.layer import DecoderLayer, LayerParts
 from trl_papo.models.layers.qwen import mlp_parts
 
@@ -68,27 +68,31 @@ class GroupedRouter(nn.Module):
             self.expert_bias = bias.to(self.expert_bias.device)
         return self
 
-    def forward(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        config, scores = self.config, scores_in_float32(tokens, self.weight).sigmoid()
-        groups = (scores.detach() + self.expert_bias).unflatten(1, (config.n_group, -1))
+    def forward(self, tokens: Tensor, given: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        scores = scores_in_float32(tokens, self.weight).sigmoid()
+        chosen = self._choose(scores.detach()) if given is None else given
+        weights = scores.gather(1, chosen)
+        return chosen, weights / (weights.sum(dim=1, keepdim=True) + 1e-20) * self.config.routed_scaling_factor
+
+    def _choose(self, scores: Tensor) -> Tensor:
+        config = self.config
+        groups = (scores + self.expert_bias).unflatten(1, (config.n_group, -1))
         best = groups.topk(2).values.sum(dim=2).topk(config.topk_group).indices
         others = torch.ones_like(groups[..., 0], dtype=torch.bool).scatter(1, best, False)
-        chosen = groups.masked_fill(others[..., None], -torch.inf).flatten(1).topk(config.num_experts_per_tok).indices
-        weights = scores.gather(1, chosen)
-        return chosen, weights / (weights.sum(dim=1, keepdim=True) + 1e-20) * config.routed_scaling_factor
+        return groups.masked_fill(others[..., None], -torch.inf).flatten(1).topk(config.num_experts_per_tok).indices
 
 
 class LLaDA2SparseMLP(SparseMLP):
-    def __init__(self, config: LLaDA2MoeConfig) -> None:
-        super().__init__(config)
+    def __init__(self, config: LLaDA2MoeConfig, index: int) -> None:
+        super().__init__(config, index)
         self.gate = GroupedRouter(config)
         self.shared_experts = Qwen3MoeMLP(config, config.moe_intermediate_size * config.num_shared_experts)
 
-    def route(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        return self.gate(tokens)
+    def route(self, tokens: Tensor, given: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        return self.gate(tokens, given)
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        return super().forward(hidden) + self.shared_experts(hidden)
+    def forward(self, hidden: Tensor, ops: SameExperts | None = None) -> Tensor:
+        return super().forward(hidden, ops) + self.shared_experts(hidden)
 
 
 class LLaDA2Attention(nn.Module):
@@ -107,7 +111,7 @@ class LLaDA2Layer(DecoderLayer):
         super().__init__()
         self.index = index
         self.attention = LLaDA2Attention(config)
-        self.mlp = Qwen2MLP(config) if index < config.first_k_dense_replace else LLaDA2SparseMLP(config)
+        self.mlp = Qwen2MLP(config) if index < config.first_k_dense_replace else LLaDA2SparseMLP(config, index)
         self.input_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
         self.post_attention_layernorm = Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps)
 

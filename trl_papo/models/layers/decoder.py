@@ -20,9 +20,11 @@ from transformers import (
     PreTrainedTokenizerBase,
 )
 from transformers.modeling_outputs import MaskedLMOutput
+from transformers.utils.loading_report import LoadStateDictInfo
 
 from trl_papo.errors import PapoError
 from trl_papo.models.checkpoints.config_keys import check_values, warn_of_unknown
+from trl_papo.models.checkpoints.splitting import load_by_layer
 from trl_papo.models.families.family import Family, family_of
 from trl_papo.models.layers.arithmetic import STANDARD, Arithmetic, additive_mask
 from trl_papo.models.layers.cache import KVCache
@@ -143,6 +145,15 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         model.generation_config.__class__ = DiffusionGenerationConfig
         remember_special_tokens(model, **kwargs)
         return (model, info) if output_loading_info else model
+
+    @staticmethod
+    def _load_pretrained_model(
+        model: PreTrainedModel, state_dict: dict[str, Tensor] | None, files: list[str] | None, *rest: Any, **more: Any
+    ) -> tuple[LoadStateDictInfo, object]:
+        load = PreTrainedModel._load_pretrained_model
+        if state_dict is None and files and hasattr(next(model.parameters()), "ds_id"):
+            return load_by_layer(model, files, lambda layer: load(model, layer, None, *rest, **more)[0]), None
+        return load(model, state_dict, files, *rest, **more)
 
     def generate(self, *args: object, **kwargs: object) -> NoReturn:
         raise PapoError("A diffusion model does not decode left to right; use trl_papo.generate(model, prompt_ids).")

@@ -15,6 +15,7 @@ from transformers.models.qwen3.modeling_qwen3 import Qwen3Attention
 from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts, Qwen3MoeMLP
 
 from trl_papo.errors import PapoError
+from trl_papo.models.layers.arithmetic import Arithmetic
 from trl_papo.models.layers.layer import DecoderLayer
 from trl_papo.models.layers.qwen import QwenLayer, QwenLayoutConfig, QwenLayoutModel
 
@@ -68,20 +69,39 @@ class SeparateExperts(nn.ModuleList):
 class SparseMLP(nn.Module):
     """Qwen3-MoE's block: the best experts by a softmax over all."""
 
-    def __init__(self, config: ExpertsConfig) -> None:
+    def __init__(self, config: ExpertsConfig, index: int) -> None:
         super().__init__()
-        self.config = config
+        self.config, self.index = config, index
         self.experts: nn.Module = Qwen3MoeExperts(config)
         self.gate: nn.Module = Router(config.hidden_size, config.num_experts, bias=False)
 
-    def route(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        """Each token's experts and their weights: (tokens, chosen)."""
-        weights, chosen = self.gate(tokens).softmax(dim=-1).topk(self.config.num_experts_per_tok)
+    def route(self, tokens: Tensor, given: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return each token's experts, which are the `given` ones if any are, and their weights: (tokens, chosen)."""
+        scores = self.gate(tokens).softmax(dim=-1)
+        chosen = scores.detach().topk(self.config.num_experts_per_tok).indices if given is None else given
+        weights = scores.gather(1, chosen)
         return chosen, weights / weights.sum(dim=-1, keepdim=True) if self.config.norm_topk_prob else weights
 
-    def forward(self, hidden: Tensor) -> Tensor:
-        tokens = hidden.flatten(0, -2)
-        return self.experts(tokens, *self.route(tokens)).view_as(hidden)
+    def forward(self, hidden: Tensor, ops: "SameExperts | None" = None) -> Tensor:
+        tokens, kept = hidden.flatten(0, -2), {} if ops is None else ops.chosen
+        chosen, weights = self.route(tokens, kept[self.index].long() if self.index in kept else None)
+        if ops is not None and self.index not in kept:
+            kept[self.index] = chosen.short()
+        return self.experts(tokens, chosen, weights).view_as(hidden)
+
+
+class SameExperts(Arithmetic):
+    """Notes the experts that its first pass chooses, and gives them to every later pass on the same tokens."""
+
+    def __init__(self, chosen: dict[int, Tensor]) -> None:
+        self.chosen = chosen  # by layer: (tokens, experts of each)
+
+    def add_projected(self, residual: Tensor, projection: nn.Module, hidden: Tensor) -> Tensor:
+        return residual + (projection(hidden, ops=self) if isinstance(projection, SparseMLP) else projection(hidden))
+
+
+def has_experts(model: nn.Module) -> bool:
+    return any(isinstance(module, SparseMLP) for module in model.modules())
 
 
 class ExpertsModel(QwenLayoutModel):
@@ -98,7 +118,7 @@ class ExpertsModel(QwenLayoutModel):
         return True  # transformers would look for its decorator in the source of our own file
 
     def new_layer(self, index: int) -> DecoderLayer:
-        return QwenLayer(self.config, index, Qwen3Attention(self.config, index), SparseMLP(self.config))
+        return QwenLayer(self.config, index, Qwen3Attention(self.config, index), SparseMLP(self.config, index))
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)

@@ -1,0 +1,1 @@
+"""`trl-papo train --trial_run`: one cycle on the real weights, checked and timed."""
