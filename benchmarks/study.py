@@ -14,7 +14,7 @@ import sys
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
-from study_rows import FALLS, LEADING, ON_REPEATS_ALONE, ROWS, SEARCHED
+from study_rows import ABLATIONS, FALLS, LEADING, ON_REPEATS_ALONE, ROWS, SEARCHED
 
 from trl_papo.runs.folder import RunFolder
 
@@ -71,15 +71,23 @@ def table(folder, name, sweeps, baseline=None):
 
 
 def figure(folder):
-    """Take a picture of the training curves in each task's report."""
+    """Take a picture of the leading methods' curves on the chain, from a report on one starting model's runs."""
+    methods = [name for name in LEADING if name not in ABLATIONS]
+    runs = [run for name in methods for run in (folder / "final/chain").glob(f"config-{name}_model_*-chain-1_*")]
+    command("report", *runs, "--output", file := (folder / "chain.html").resolve())
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1100, "height": 900})
-        for task in TASKS:
-            command("report", folder / "final" / task, "--output", file := (folder / f"{task}.html").resolve())
-            page.goto(file.as_uri())
-            page.wait_for_selector("body[data-ready]")
-            page.locator("#training").screenshot(path=folder / f"{task}.png")
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page.set_viewport_size({"width": 1100, "height": 900})
+        page.goto(file.as_uri())
+        page.wait_for_selector("body[data-ready]")
+        page.locator("#training").screenshot(path=folder / "study.png")
+
+
+def say_falls(label, runs):
+    """Count the runs whose validation accuracy ended more than 10 points below its peak."""
+    logs = [json.loads((run / "trainer_state.json").read_text())["log_history"] for run in runs]
+    curves = [[line["eval_accuracy"] for line in log if "eval_accuracy" in line] for log in logs]
+    print(f"{label}: {sum(max(curve) - curve[-1] > 0.1 for curve in curves)} of {len(curves)} runs fell back")
 
 
 TUNING = ("--dataset_config", "tuning", "--evaluate", "false")
@@ -96,6 +104,8 @@ def falls(folder):
     rows = {name: ROWS[name] for name in FALLS}
     sweep(folder, "falls", "chain", rows, [TUNING_START], range(100, 105), *remedies, *TUNING)
     command("report", folder / "falls/chain", "--output", folder / "falls.md")
+    for schedule in ("constant", "linear"):
+        say_falls(schedule, (folder / "falls/chain").glob(f"*lr_scheduler_type-{schedule}*"))
 
 
 def final(folder):
@@ -103,10 +113,12 @@ def final(folder):
         for task in TASKS:
             rows = {name: ROWS[name] for name in names} | (ON_REPEATS_ALONE if task == "repeats" else {})
             sweep(folder, "final", task, rows, STARTS, seeds, "--eval_config", STUDY / "eval.yaml")
-    for baseline in ("papo", "papo_committed"):
+    for baseline in ("papo", "papo_committed", "papo-no-process-uniform"):
         table(folder, f"all-against-{baseline}", [folder / "final" / task for task in TASKS], baseline)
         for task in TASKS:
             table(folder, f"{task}-against-{baseline}", [folder / "final" / task], baseline)
+    for task in TASKS:
+        say_falls(task, (folder / "final" / task).glob("config-*"))
     figure(folder)
 
 

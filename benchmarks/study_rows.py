@@ -49,7 +49,7 @@ ABLATIONS = {
     "papo_committed-process": ROWS["papo_committed"] | {"process_reward_weight": 1.0},
 }
 ROWS |= ABLATIONS
-LEADING = ("papo_committed", "papo", "egspo", "agrpo", "gdpo", "diffu_grpo", *ABLATIONS)  # diffu_grpo replays nothing
+LEADING = ("papo_committed", "papo", "egspo", "agrpo", "diffu_grpo", *ABLATIONS)  # diffu_grpo replays nothing
 FALLS = ("papo", "papo_committed")
 
 # This variant's weight did best on the graded chain, so it is judged on the other task with a graded reward.
