@@ -13,7 +13,7 @@ from statistics import median
 import study
 import torch
 from plain import plain_diffu_grpo, plain_rollout
-from study_rows import COMMITTED
+from study_rows import ROWS
 from toy_runs import SEEDS, accuracy, reinforce, runner
 from toy_tasks import SHARED, Chain
 from transformers import TrainerCallback
@@ -23,22 +23,25 @@ from trl_papo.models import load_tokenizer, special_tokens
 
 CHAIN, CANVAS, BLOCK, ROLLOUTS = Chain(), 16, 4, SHARED["per_device_train_batch_size"]
 SIZES = {"max_completion_length": CANVAS, "block_length": BLOCK, "diffusion_steps": CANVAS}
-TARGET, ROWS, RATES, SEARCH_SEED = 0.9, 200, (1e-4, 3e-4, 1e-3), 100
+TARGET, PROMPTS, RATES, SEARCH_SEED = 0.9, 200, (1e-4, 3e-4, 1e-3), 100
 PLAIN, PLAIN_CYCLES, CYCLES = "diffu-GRPO, plain", 400, 80  # a run stops at the target, or after so many cycles
 FAST = {"beta": 0.0, "confidence_threshold": 0.9}
 SETTINGS = {
     "PAPO": {},
     "PAPO, fast": FAST | {"kv_cache": "dual", "states_per_update": 2},
     "AGRPO, fast": FAST | {"algorithm": "agrpo", "states_per_update": 8, "num_iterations": 1},
-    "papo_committed": FAST | COMMITTED | {"states_per_update": 2, "num_iterations": 4, "max_grad_norm": 0.2},
+    "papo_committed": ROWS["papo_committed"] | {"confidence_threshold": 0.9, "max_grad_norm": 0.2},
 }
+TUNED = SETTINGS["papo_committed"] | {"scale_rewards": "group", "adam_beta1": 0.8}
+SETTINGS["papo_committed, tuned"] = TUNED | {"temperature": 1.3}
+SETTINGS["papo_committed, tuned, no KL"] = TUNED | {"temperature": 1.7, "beta": 0.0, "num_generations": 4}
 
 
 class Curve(TrainerCallback):
     """This measures greedy accuracy under exact decoding every few cycles, and stops the clock while it does."""
 
     def __init__(self, split, every):
-        self.rows, self.every, self.points, self.seconds = CHAIN.rows(split)[:ROWS], every, [], 0.0
+        self.rows, self.every, self.points, self.seconds = CHAIN.rows(split)[:PROMPTS], every, [], 0.0
 
     def has_arrived(self, model, tokenizer, cycles):
         if cycles % self.every:
