@@ -58,9 +58,13 @@ ESTIMATES = {
     "LLaDA, ZeRO-3": ("llada", TWO | SPLIT),
     "LLaDA2, ZeRO-3, sharded": ("llada2", TWO | SPLIT | LEAN | {"ds3_gather_for_generation": False}),
 }
-FOUR = SPLIT | LEAN | {"num_processes": 4, "dtype": "float32", "bf16": False, "beta": 0.04, "save_strategy": "steps"}
+FOUR = SPLIT | LEAN | {"num_processes": 4, "beta": 0.04, "save_strategy": "steps", "ds3_gather_for_generation": False}
 FOUR |= {"max_completion_length": 8, "block_length": 8, "diffusion_steps": 4}
-SHARDED = {"sharded": ("llada", FOUR | {"ds3_gather_for_generation": False}), "gathered": ("llada", FOUR)}
+SHARDED = {  # four gathered copies in float32 would take 22 GB
+    "sharded, float32": ("llada", FOUR | {"dtype": "float32", "bf16": False}),
+    "sharded, bfloat16": ("llada", FOUR),
+    "gathered, bfloat16": ("llada", FOUR | {"ds3_gather_for_generation": True}),
+}
 CACHED = {"kv_cache": "dual", "dtype": "float32", "bf16": False, "activation_checkpointing": True}
 ROLLOUTS = {
     f"{4 * steps} rollouts, {size or 'all'} at once": (

@@ -74,6 +74,7 @@ def writes(line, path):
     if (
         run_configs(line)
         or "--dry_run" in line
+        or "--trial_run" in line
         or not line.startswith(("train", "sft", "convert", "merge", "eval", "sweep"))
     ):
         return False
@@ -108,7 +109,7 @@ def test_a_shown_command_runs_and_leaves_its_result(line, capsys):
     run(line)
     command, settings = words_of(line)[0], settings_of(line)
     printed = capsys.readouterr().out
-    if command in ("train", "sft", "convert", "merge") and not settings.get("dry_run"):
+    if command in ("train", "sft", "convert", "merge") and not settings.keys() & {"dry_run", "trial_run"}:
         assert load_model(settings["output_dir"]).num_parameters() > 0
     elif command == "eval":
         assert json.loads(Path(printed.rpartition("Saved in ")[2].strip()).read_text())["results"]

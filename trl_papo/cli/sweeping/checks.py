@@ -77,7 +77,7 @@ def _check(settings: Settings, evaluation: Settings | None, output_dir: Path) ->
     if dry.misfit is not None:
         if settings.get("dry_run"):
             raise PapoError(dry.misfit)
-        print(f"warning: {dry.misfit}", file=sys.stderr)  # an estimate does not bar a run
+        print(printable(f"warning: {dry.misfit}"), file=sys.stderr)  # an estimate does not bar a run
     unevaluated = Checked(dry.cost, {}, 0)
     if evaluation is None:
         return unevaluated

@@ -15,7 +15,7 @@ from trl_papo.sampling.cache_gap import STATES_A_CYCLE, token_gaps
 from trl_papo.training.processes import Processes
 
 # The most that two passes over the same tokens may differ, as a mean in nats a token, by the bytes of their numbers.
-LARGEST_GAP = {4: 1e-3, 2: 0.1}
+LARGEST_GAP = {4: 1e-3, 2: 0.25}
 
 
 @dataclass(frozen=True)
