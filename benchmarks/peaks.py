@@ -131,6 +131,9 @@ def work(file):
     times = {phase: sum(line.get(f"time/{phase}", 0) for line in log) for phase in ("rollout", "update")}
     found = {"loading": loading.peak * 2**20, "training": loaded + training.peak * 2**20, **times}
     file.with_suffix(f".{job.args.process_index}").write_text(json.dumps(found))
+    if torch.distributed.is_initialized():  # or gloo's threads may abort a process as it ends
+        torch.distributed.barrier()
+        torch.distributed.destroy_process_group()
 
 
 def measured(folder, name, settings, whole):
