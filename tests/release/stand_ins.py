@@ -166,6 +166,7 @@ def run(line):
         script = "import os, runpy, sys; os.chdir(sys.argv.pop(1)); runpy.run_module('trl_papo', run_name='__main__')"
         status, output = launching.run("-c", script, Path.cwd(), *words)
         assert status == 0, output
+        print(output)
         return
     with ExitStack() as stack:
         stack.callback(PartialState._reset_state)
