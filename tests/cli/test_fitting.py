@@ -10,6 +10,7 @@ from tests.journeys.commands import command
 from tests.rows import write_rows
 from tests.shared import CHECKPOINTS, SHARED, needs_shared
 from trl_papo.cli.launch import planned_launch
+from trl_papo.errors import PapoError
 from trl_papo.jobs.estimates import Launch
 
 LLADA_8B = {"d_model": 4096, "n_heads": 32, "n_kv_heads": 32, "n_layers": 32, "mlp_hidden_size": 12288}
@@ -77,3 +78,5 @@ def test_a_deepspeed_config_of_the_users_own_is_read(tmp_path):
     zero = {"stage": 3, "offload_param": {"device": "cpu"}}
     (file := tmp_path / "ds.json").write_text(json.dumps({"zero_optimization": zero}))
     assert planned_launch({"deepspeed": str(file), "num_processes": 2}) == Launch(2, 3, True, False)
+    with pytest.raises(PapoError, match="has the stage '3'"):
+        planned_launch({"deepspeed": {"zero_optimization": {"stage": "3"}}})

@@ -96,8 +96,10 @@ def planned_launch(settings: Settings) -> "Launch":
         zero = (own if isinstance(own, dict) else json.loads(Path(str(own)).read_bytes())).get("zero_optimization", {})
     except (OSError, ValueError, AttributeError) as error:
         raise PapoError(f"The DeepSpeed config {own!r} cannot be read: {error}") from error
-    places = (zero.get(f"offload_{part}", {}).get("device", "none") for part in ("param", "optimizer"))
-    return Launch(processes, zero.get("stage", 0), *(place != "none" for place in places))
+    if (stage := zero.get("stage", 0)) not in range(4):
+        raise PapoError(f"The DeepSpeed config {own!r} has the stage {stage!r}; write 0, 1, 2 or 3, without quotes.")
+    places = ((zero.get(f"offload_{part}") or {}).get("device", "none") for part in ("param", "optimizer"))
+    return Launch(processes, stage, *(place != "none" for place in places))
 
 
 def leave_to_launcher(message: str | None = None) -> bool:
