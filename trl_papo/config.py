@@ -34,7 +34,7 @@ _OF_TRLS_LOSS = (
     *("top_entropy_quantile", "entropy_coef", "use_adaptive_entropy", "off_policy_mask_threshold"),
     "use_bias_correction_kl",
 )
-_NEED_WHOLE_WEIGHTS = {
+NEED_WHOLE_WEIGHTS = {
     "tracerl_value_model": "it trains on the policy's frozen weights, which are then never whole",
     "torch_compile": "a compiled step cannot wait for each layer's weights",
 }
@@ -130,7 +130,7 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
                 f"{self.algorithm} trains each token at the one step that wrote it, and under editing_threshold a "
                 "token may be written many times. Unset that, or use papo or a method that masks the final reply."
             )
-        for name, reason in _NEED_WHOLE_WEIGHTS.items():
+        for name, reason in NEED_WHOLE_WEIGHTS.items():
             if getattr(self, name) and not self.ds3_gather_for_generation:
                 raise PapoError(f"{name} does not work with ds3_gather_for_generation=False: {reason}. Unset one.")
         algorithm.check()

@@ -31,7 +31,7 @@ from trl_papo.models.tokens import find_special_tokens, remember_special_tokens
 from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.runs.folder import RunFolder
 from trl_papo.sampling import SamplingConfig
-from trl_papo.sampling.editing import most_post_steps
+from trl_papo.sampling.editing import most_steps
 from trl_papo.tasks import TaskOptions, resolve_reward
 from trl_papo.tasks.registry import is_reward_model
 from trl_papo.training.prompts import check_prompts, dataset_digests, undecoded
@@ -163,8 +163,7 @@ def plan_run(
     algorithm.count_states(sampling, family)
     if (args.rollout_batch_size or 0) % (leaves := math.prod(sampling.branches)):
         raise PapoError(f"rollout_batch_size={args.rollout_batch_size} must hold whole trees, of {leaves} leaves each.")
-    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
-    if args.process_reward_start_step >= (steps := steps + most_post_steps(sampling)):
+    if args.process_reward_start_step >= (steps := most_steps(sampling)):
         raise PapoError(
             f"process_reward_start_step={args.process_reward_start_step} is past the last of "
             f"{steps} denoising steps, so every process reward would be zero; lower it."

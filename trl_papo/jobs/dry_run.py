@@ -9,7 +9,7 @@ from transformers import AutoConfig, PreTrainedTokenizerBase, TrainerState
 
 from trl_papo.algorithms import Algorithm
 from trl_papo.algorithms.finding import build_algorithm
-from trl_papo.config import PAPOConfig, needs_old_log_probs, needs_reference, process_weight
+from trl_papo.config import NEED_WHOLE_WEIGHTS, PAPOConfig, needs_old_log_probs, needs_reference, process_weight
 from trl_papo.data.chats import TEMPLATE_COLUMNS
 from trl_papo.jobs.estimates import (
     Launch,
@@ -28,8 +28,7 @@ from trl_papo.models.checkpoints.hub import reading
 from trl_papo.option import Settings, build
 from trl_papo.preflight import RunPlan, plan_run
 from trl_papo.rollout import find_rollout_mixin
-from trl_papo.sampling import SamplingConfig
-from trl_papo.sampling.editing import most_post_steps
+from trl_papo.sampling.editing import most_steps
 from trl_papo.tasks import Row
 from trl_papo.tasks.base import Reward
 from trl_papo.tasks.calling import call_reward
@@ -96,7 +95,7 @@ def _cost_lines(args: PAPOConfig, plan: RunPlan, rows: int) -> tuple[list[str], 
     members = 1 if args.step_sampling == "per_group" or chooses else group
     states = algorithm.count_states(sampling, plan.family)
     scored = mu * states * members if process_weight(args) else 0
-    steps = _most_steps(sampling)
+    steps = most_steps(sampling)
     batches = math.ceil(batch / args.world_size / (args.rollout_batch_size or batch))
     known = math.gcd(micro_batches, args.gradient_accumulation_steps)  # come before a cycle's first update
     distinct = args.steps_per_generation if sampling.branches else micro_batches  # all updates share a tree's states
@@ -155,7 +154,7 @@ def _load_of(job: TrainingJob, plan: RunPlan, sizes: Sizes, launch: Launch) -> L
         width=2 if args.bf16 or args.fp16 or weight_bytes <= 2 else 4,
         prompt=plan.images.checked_length(longest, *plan.tokenize([longest])),
         canvas=sampling.max_completion_length,
-        steps=_most_steps(sampling),
+        steps=most_steps(sampling),
         block=sampling.block_length,
         block_causal=plan.family.block_causal,
         cached=plan.family.block_causal or sampling.kv_cache != "none",
@@ -177,15 +176,10 @@ def _memory_lines(memory: Memory, room: float) -> list[str]:
 def _misfit(job: TrainingJob, plan: RunPlan, sizes: Sizes, load: Load, launch: Launch, room: float) -> str | None:
     if fits(sizes, load, launch, room):
         return None
-    may_shard = not (job.args.tracerl_value_model or job.args.torch_compile or job.quantization_config)
+    may_shard = not (job.quantization_config or any(getattr(job.args, name) for name in NEED_WHOLE_WEIGHTS))
     way_out = advice(sizes, load, launch, room, math.prod(plan.sampling.branches), may_shard)
     needed = memory_of(sizes, load, launch).peak / 1e9
     return f"This run will not fit in GPUs of {room / 1e9:.0f} GB: it needs about {needed:.1f} GB on each. {way_out}"
-
-
-def _most_steps(sampling: SamplingConfig) -> int:
-    steps = sampling.max_completion_length if sampling.confidence_threshold else sampling.diffusion_steps or 0
-    return steps + most_post_steps(sampling)
 
 
 def dry_run(settings: Settings, launch: Launch) -> DryRun:

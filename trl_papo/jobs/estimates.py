@@ -1,6 +1,6 @@
 """The disk and the GPU memory that a run will need, from the model's config alone. These are estimates.
 
-`benchmarks/estimates.py` sets them beside measured peaks.
+`benchmarks/peaks.py estimates` sets them beside measured peaks.
 """
 
 import copy

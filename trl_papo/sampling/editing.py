@@ -19,6 +19,12 @@ def most_post_steps(config: SamplingConfig) -> int:
     return blocks * (config.max_post_steps or 0)
 
 
+def most_steps(config: SamplingConfig) -> int:
+    """Count the steps that a rollout can take under resolved settings."""
+    steps = config.max_completion_length if config.confidence_threshold else config.diffusion_steps or 0
+    return steps + most_post_steps(config)
+
+
 class Editor(Denoiser):
     """Edits the current block until it is full and a step changes nothing, or its post steps are used up.
 

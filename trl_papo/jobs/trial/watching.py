@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -66,7 +67,8 @@ class Trial(TrainerCallback):
         """Train for the cycle, and then evaluate one batch, save, and load what was saved."""
         trainer, seen = self._trainer, self.seen
         trainer.add_callback(self)
-        own = {name: self._around(name) for name in ("_calculate_rewards", "_run_cycle", "_compute_loss")}
+        watched = ("_calculate_rewards", "_run_cycle", "_compute_loss")  # each of ours is handed the trainer's own
+        own = {name: partial(getattr(self, name), getattr(trainer, name)) for name in watched}
         with replaced(trainer, **own), replaced(trainer._recording, sample=self._keep):
             try:
                 trainer.train()
@@ -84,11 +86,6 @@ class Trial(TrainerCallback):
             self._evaluate()
         self._save_and_load()
         return seen
-
-    def _around(self, name: str) -> Callable[..., object]:
-        """Give this class's method of that name, with the trainer's own as its first argument."""
-        original, own = getattr(self._trainer, name), getattr(self, name)
-        return lambda *args: own(original, *args)
 
     def _keep(self, _: int, cycle: ShownCycle) -> None:
         self.seen.cycle = self.seen.cycle or cycle
@@ -153,10 +150,8 @@ class Trial(TrainerCallback):
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
         self.seen.updates = state.global_step
-        control.should_log, control.should_training_stop = (
-            True,
-            state.global_step >= min(self._updates, state.max_steps),
-        )
+        control.should_training_stop = state.global_step >= min(self._updates, state.max_steps)
+        control.should_log = True
         control.should_save = control.should_evaluate = False
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: object) -> None:
