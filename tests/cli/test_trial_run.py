@@ -63,6 +63,11 @@ def test_tied_rewards_are_named_and_the_gradient_is_still_checked(trial, tmp_pat
     assert list(own.parent.iterdir()) == [own]
 
 
+def test_all_weights_load_again_where_sharding_is_asked_for_without_zero3(trial):
+    status, said = trial("--use_peft", "false", "--ds3_gather_for_generation", "false")
+    assert status == 0 and "no effect without ZeRO-3" in said and re.search("ok +what was saved", said), said
+
+
 def changed(owner, name, change):
     original = getattr(owner, name)
     return patch.object(owner, name, lambda *args, **kwargs: change(original(*args, **kwargs)))

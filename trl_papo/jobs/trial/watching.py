@@ -14,6 +14,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from transformers.integrations.deepspeed import deepspeed_load_checkpoint
 
 from trl_papo.algorithms.advantages import weighted_total
+from trl_papo.bridge.zero import zero_stage
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.jobs.trial.invariants import (
@@ -177,10 +178,11 @@ class Trial(TrainerCallback):
         folder = RunFolder(Path(trainer.args.output_dir)).checkpoint(trainer.state.global_step)
         self.seen.checkpoint_bytes = size_of(folder) - (state := size_of(folder, resuming=True)), state
         model = trainer._unwrapped()
+        is_sharded = zero_stage(trainer.accelerator) == 3 and not trainer.args.ds3_gather_for_generation
 
         def load() -> None:
             read_manifest(str(folder))
-            if base_of(model) is model and not (trainer.args.ds3_gather_for_generation or trainer.args.save_only_model):
+            if is_sharded and base_of(model) is model and not trainer.args.save_only_model:
                 deepspeed_load_checkpoint(trainer.model_wrapped, str(folder))  # no process could hold these whole
                 return
             with whole((weight for weight in model.parameters() if weight.requires_grad), writes=True):
