@@ -17,10 +17,9 @@ from peft import get_peft_model
 from speed import BLOCK, CANVAS, ROLLOUTS, STEPS, TEMPERATURE, Bench, default_model
 
 from trl_papo import SamplingConfig
-from trl_papo.models.layers import arithmetic
+from trl_papo.models.layers import fused
 from trl_papo.models.layers.arithmetic import Arithmetic
 from trl_papo.sampling import Sampler
-from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.steady import compiled_denoiser
 
 FAMILIES = {"llada": {"kv_cache": "dual", "block_length": BLOCK, "diffusion_steps": STEPS}, "sdar": {}}
@@ -31,7 +30,7 @@ def run(family, folder, repeats):
     model = get_peft_model(bench.model, bench.lora)
     config = SamplingConfig(max_completion_length=CANVAS, temperature=TEMPERATURE, **FAMILIES[family])
 
-    def roll_out(denoiser=Denoiser):
+    def roll_out(denoiser=None):
         sampler, prompts = Sampler(model, config), bench.prompt.tolist() * ROLLOUTS
         # A hook that counts tokens would break the graph.
         return measure(None, lambda: sampler.rollout(prompts, whole_canvas=True, denoiser=denoiser))
@@ -43,8 +42,8 @@ def run(family, folder, repeats):
     compiled = partial(roll_out, denoiser=compiled_denoiser())
     print(f"\n{family}: the first compiled rollout took {compiled().seconds:.0f} s")
     cases = {
-        "LoRA through PEFT's forward": partial(patched, arithmetic.RolloutArithmetic, "project", Arithmetic.project),
-        "LoRA added in place, as in 16 bits": partial(patched, arithmetic, "FOLDED_BYTES", 0),
+        "LoRA through PEFT's forward": partial(patched, fused.RolloutArithmetic, "project", Arithmetic.project),
+        "LoRA added in place, as in 16 bits": partial(patched, fused, "FOLDED_BYTES", 0),
         "LoRA folded, the default in float32": roll_out,
         "a fixed shape, compiled": compiled,
     }

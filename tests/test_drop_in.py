@@ -34,7 +34,7 @@ from trl_papo import DiffusionRolloutMixin, PAPOConfig, PAPOTrainer, load_model
 from trl_papo.bridge.fields import REFUSED
 from trl_papo.errors import PapoError
 from trl_papo.preflight import REFUSED_ARGUMENTS
-from trl_papo.sampling.steady import steady_step
+from trl_papo.sampling.small_step import steady_step
 
 WORKING = set(
     """

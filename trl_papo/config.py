@@ -36,7 +36,7 @@ _OF_TRLS_LOSS = (
 )
 NEED_WHOLE_WEIGHTS = {
     "tracerl_value_model": "it trains on the policy's frozen weights, which are then never whole",
-    "torch_compile": "a compiled step cannot wait for each layer's weights",
+    **dict.fromkeys(("torch_compile", "compile_rollouts"), "a compiled step cannot wait for each layer's weights"),
 }
 
 
@@ -89,6 +89,10 @@ class PAPOConfig(ImageOptions, DenoisingOptions, CheckpointOptions, GRPOConfig):
         "masked", "Train on all of a state's masks, as the paper does, or on those its step committed.", TRAINED_TOKENS
     )
     rollout_batch_size: int | None = option(None, "The most rollouts that a process denoises at once. Unset: all.")
+    compile_rollouts: bool = option(
+        False,
+        "Compile the small steps of a block model or the dual cache, as CUDA graphs on a GPU, and not the update.",
+    )
 
     def __post_init__(self) -> None:
         _make_storable(self)

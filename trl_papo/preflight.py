@@ -32,6 +32,7 @@ from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.runs.folder import RunFolder
 from trl_papo.sampling import SamplingConfig
 from trl_papo.sampling.editing import most_steps
+from trl_papo.sampling.stream import has_small_steps
 from trl_papo.tasks import TaskOptions, resolve_reward
 from trl_papo.tasks.registry import is_reward_model
 from trl_papo.training.prompts import check_prompts, dataset_digests, undecoded
@@ -163,6 +164,11 @@ def plan_run(
     algorithm.count_states(sampling, family)
     if (args.rollout_batch_size or 0) % (leaves := math.prod(sampling.branches)):
         raise PapoError(f"rollout_batch_size={args.rollout_batch_size} must hold whole trees, of {leaves} leaves each.")
+    if args.compile_rollouts and not has_small_steps(family, sampling):
+        raise PapoError(
+            "compile_rollouts would have no effect. It needs a block-diffusion model or kv_cache='dual', with this "
+            "package's own layers and attention, and rollouts that neither edit nor branch. Leave it unset."
+        )
     if args.process_reward_start_step >= (steps := most_steps(sampling)):
         raise PapoError(
             f"process_reward_start_step={args.process_reward_start_step} is past the last of "

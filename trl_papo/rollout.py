@@ -9,14 +9,18 @@ from accelerate import Accelerator
 from transformers import PreTrainedTokenizerBase
 
 from trl_papo.algorithms import Algorithm
+from trl_papo.algorithms.base import needs_only_block
 from trl_papo.config import PAPOConfig
 from trl_papo.dotted import import_dotted
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import Model
+from trl_papo.replacing import replaced
 from trl_papo.sampling import Sampler, SamplingConfig, Trajectory
-from trl_papo.sampling.loop import Denoiser
+from trl_papo.sampling.loop import Denoiser, Record
 from trl_papo.sampling.sampler import generating
-from trl_papo.sampling.steady import compiled_denoiser, has_small_steps
+from trl_papo.sampling.steady import compiled_denoiser
+from trl_papo.sampling.stream import has_small_steps
+from trl_papo.sampling.trajectory import within_blocks
 
 
 class DiffusionRolloutMixin:
@@ -31,6 +35,7 @@ class DiffusionRolloutMixin:
     model: Model
     processing_class: PreTrainedTokenizerBase
     _algorithm: Algorithm
+    _record = Record.ALL  # of the cycle in hand
 
     def sampling_config(self) -> SamplingConfig:
         """Return the settings of the next rollouts. The update uses their temperature, guidance and blocks too."""
@@ -48,10 +53,12 @@ class DiffusionRolloutMixin:
         Returns:
             A trajectory with one row for each prompt, in order.
         """
-        sampler, whole_canvas = self._sampler, self._wants_whole_canvas
-        if not (self.args.torch_compile and has_small_steps(sampler.policy, sampler.config)):
-            return sampler.rollout(prompt_ids, whole_canvas=whole_canvas)
-        return sampler.rollout(prompt_ids, whole_canvas=whole_canvas, denoiser=self._compiled_denoiser)
+        sampler, args = self._sampler, self.args
+        is_compiled = (args.compile_rollouts or args.torch_compile) and has_small_steps(sampler.family, sampler.config)
+        denoiser = self._compiled_denoiser if is_compiled else None
+        return sampler.rollout(
+            prompt_ids, record=self._record, whole_canvas=self._wants_whole_canvas, denoiser=denoiser
+        )
 
     @property
     def _wants_whole_canvas(self) -> bool:
@@ -59,22 +66,42 @@ class DiffusionRolloutMixin:
 
     @cached_property
     def _compiled_denoiser(self) -> Callable[..., Denoiser]:
-        backend, mode = self.args.torch_compile_backend or "inductor", self.args.torch_compile_mode
-        return compiled_denoiser(backend, None if mode == "default" else mode)
+        args = self.args
+        if not args.torch_compile:
+            return compiled_denoiser("inductor", "reduce-overhead" if args.device.type == "cuda" else None)
+        mode = args.torch_compile_mode
+        return compiled_denoiser(args.torch_compile_backend or "inductor", None if mode == "default" else mode)
 
     @cached_property
     def _sampler(self) -> Sampler:
         """Each cycle sets its own, because the signature of `rollout` has no place for one."""
         return Sampler(self.model, self.sampling_config(), batch_size=self.args.rollout_batch_size)
 
-    def _roll_out(self, prompt_ids: list[list[int]], noise: torch.Generator) -> tuple[Trajectory, Sampler]:
+    def _roll_out(
+        self, prompt_ids: list[list[int]], noise: torch.Generator, is_read: bool, is_shown: bool
+    ) -> tuple[Trajectory, Trajectory, Sampler]:
+        """Roll out, and predict beyond each step's block only if somebody needs that.
+
+        Args:
+            prompt_ids: This process's prompts.
+            noise: The source of their randomness.
+            is_read: Whether a reward reads the steps' predictions.
+            is_shown: Whether the report samples this cycle, which must not change what is trained on.
+
+        Returns:
+            The trajectory as the method gets it, the same with all that was recorded, and the sampler.
+        """
         size = self.args.rollout_batch_size
         sampler = self._sampler = Sampler(self.model, self.sampling_config(), noise, size)
-        with self.accelerator.autocast(), generating(self._wants_whole_canvas, size):
+        is_read = is_read or type(self).rollout is not DiffusionRolloutMixin.rollout
+        is_lean = needs_only_block(self._algorithm) and not (is_read or sampler.family.block_causal)
+        record = Record.ALL if not is_lean else Record.SHOWN if is_shown else Record.BLOCK
+        with self.accelerator.autocast(), generating(self._wants_whole_canvas, size), replaced(self, _record=record):
             trajectory = self.rollout(prompt_ids)
         if not isinstance(trajectory, Trajectory) or len(trajectory.tokens) != len(prompt_ids):
             raise PapoError(f"rollout() must return a Trajectory with a row for each of {len(prompt_ids)} prompts.")
-        return trajectory, sampler
+        is_wider = record is Record.SHOWN
+        return within_blocks(trajectory, sampler.block_length) if is_wider else trajectory, trajectory, sampler
 
     def _generate_single_turn(self, *_: object, **__: object) -> NoReturn:
         raise PapoError("DiffusionRolloutMixin needs PAPOTrainer: GRPOTrainer's own loss assumes a causal model.")

@@ -172,9 +172,9 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
             with timed("rollout"), processes.failing_together():
                 prompt_ids = self._prompt_ids(rows)
                 rows = self._scorer.transcriber.marked(rows, prompt_ids)
-                trajectory, sampler = self._roll_out(
-                    prompt_ids, plan.generator(processes.index, device=processes.device)
-                )
+                noise = plan.generator(processes.index, device=processes.device)
+                wanted = self._scorer.reads_steps, training and self._recording.wants_sample(step)
+                trajectory, recorded, sampler = self._roll_out(prompt_ids, noise, *wanted)
             if is_approximate(sampler):
                 self._check_cache(sampler, trajectory, plan.generator("cache", processes.index), mode)
 
@@ -199,7 +199,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         if training:
             self._watch.see(findings.any_advantage, processes.is_main)
             totals = weighted_total(rewards, plan.reward_weights)
-            shown = ShownCycle(rows, trajectory, totals, findings, plan.group_size, self.processing_class, self._images)
+            shown = ShownCycle(rows, recorded, totals, findings, plan.group_size, self.processing_class, self._images)
             self._recording.sample(step, shown)
         else:
             self._evaluated.append(rewards)

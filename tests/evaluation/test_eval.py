@@ -88,10 +88,11 @@ def test_an_interrupted_run_continues_to_the_same_files(settings, temperature, t
     settings["temperature"] = temperature
     assert run("eval", **settings | {"output_dir": "whole"}) == 0
     real, batches = runner.decode, []
+    monkeypatch.setattr(runner, "_MOST_BATCHES", 2)
 
     def decode(*args, **kwargs):
         batches.append(len(args[3]))
-        if len(batches) == 3:
+        if len(batches) == 2:
             raise KeyboardInterrupt
         return real(*args, **kwargs)
 
@@ -101,7 +102,7 @@ def test_an_interrupted_run_continues_to_the_same_files(settings, temperature, t
     assert len(lines(saved)) == 4
     saved.write_bytes(saved.read_bytes()[:-20])  # a kill in the middle of the fourth line
     assert run("eval", **settings) == 0
-    assert batches[3:] == [2, 2, 1]
+    assert batches[2:] == [4, 3]
     assert files(tmp_path / "out") == files(tmp_path / "whole")
 
 

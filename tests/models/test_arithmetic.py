@@ -10,9 +10,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.tiny import END_OF_TEXT, MASK, PROMPTS
 from trl_papo import SamplingConfig, load_model
-from trl_papo.models.layers.arithmetic import STANDARD, RolloutArithmetic
+from trl_papo.models.layers.arithmetic import STANDARD
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, left_pad
+from trl_papo.models.layers.fused import RolloutArithmetic
 from trl_papo.sampling import Sampler
 
 
@@ -63,7 +64,7 @@ def test_another_activation_than_silu_is_used_by_both(checkpoints):
 
 @pytest.mark.parametrize("room", [0, 10_000, 2**28], ids=["in place", "some folded", "folded"])
 def test_adapters_on_every_projection_and_a_trained_norm_take_part(path, room, monkeypatch):
-    monkeypatch.setattr("trl_papo.models.layers.arithmetic.FOLDED_BYTES", room)
+    monkeypatch.setattr("trl_papo.models.layers.fused.FOLDED_BYTES", room)
     model = load_model(path)
     norm = next(name for name, module in model.named_modules() if "Norm" in type(module).__name__)
     model = shaken(get_peft_model(model, LoraConfig(target_modules="all-linear", modules_to_save=[norm], lora_alpha=5)))

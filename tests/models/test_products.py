@@ -36,8 +36,7 @@ def calls(monkeypatch):
 
 @pytest.fixture
 def any_size(monkeypatch):
-    for name in ("MIN_SIDE", "MIN_WEIGHTS", "MIN_ROWS", "MIN_WORK"):
-        monkeypatch.setattr(products, name, 2)
+    monkeypatch.setattr(products, "limits", lambda: products.Limits(2, 2, 2, 2))
     monkeypatch.setattr(products, "_WIDTH", 40)
 
 
@@ -93,9 +92,18 @@ def test_a_tiny_model_and_another_processor_are_left_alone(llada, calls, monkeyp
     assert not calls and products.FastLinear not in map(type, [*model.modules(), large_layer()])
 
 
+@pytest.mark.parametrize(
+    ("described", "side"),
+    [("cpu family\t: 25\n", 256), ("cpu family\t: 26\n", 192), ("AMD64 Family 26 Model 2", 192), ("arm", 256)],
+)
+def test_smaller_products_gain_from_zen_5_on(described, side, monkeypatch):
+    monkeypatch.setattr(products, "_processor", lambda: described)
+    assert products.limits.__wrapped__().side == side
+
+
 def test_few_rows_autocast_the_compiler_and_transforms_keep_torchs_own_product(calls):
     layer, hidden = large_layer(), torch.randn(64, 512)
-    layer(hidden[:8])
+    layer(hidden[:2])
     with torch.autocast("cpu"):
         assert layer(hidden).dtype == torch.bfloat16
     torch.compile(layer, backend="eager", fullgraph=True)(hidden)

@@ -20,7 +20,7 @@ from trl_papo.models.scoring.states import States
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.editing import most_post_steps
 from trl_papo.sampling.sampler import generating
-from trl_papo.sampling.steady import SteadyDenoiser, has_small_steps
+from trl_papo.sampling.stream import Stream, has_small_steps
 
 REFERENCE = json.loads(Path(__file__).with_name("llada2-editing.json").read_text())
 HOT = SamplingConfig(max_completion_length=12, temperature=1.0, editing_threshold=0.0, max_post_steps=2)
@@ -134,9 +134,9 @@ def test_eval_continues_a_folder_that_lacks_the_settings_unless_it_now_edits(che
 
 def test_editing_steps_are_not_compiled(checkpoints):
     sampler = Sampler(load_model(checkpoints["sdar"]), HOT)
-    assert not has_small_steps(sampler.policy, sampler.config)
+    assert not has_small_steps(sampler.family, sampler.config)
     with pytest.raises(PapoError, match="editing_threshold has its own denoiser"):
-        sampler.rollout(PROMPTS, denoiser=SteadyDenoiser)
+        sampler.rollout(PROMPTS, denoiser=Stream)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import copy
 from collections import Counter
+from functools import partial
 
 import pytest
 import torch
@@ -7,14 +8,16 @@ from safetensors.torch import load_file
 from torch.overrides import TorchFunctionMode
 
 from tests.sampling import literal
+from tests.sampling.streams import passes
 from tests.shared import CHECKPOINTS
 from tests.tiny import END_OF_TEXT, END_OF_TURN, MASK, PROMPTS, STOPS, VOCABULARY, favour
 from trl_papo import SamplingConfig, generate, load_model
 from trl_papo.errors import PapoError
-from trl_papo.models.layers import arithmetic
+from trl_papo.models.layers import fused
 from trl_papo.models.scoring import head
 from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling import Sampler
+from trl_papo.sampling.loop import Denoiser
 from trl_papo.sampling.predict import predict_tokens
 from trl_papo.sampling.schedule import split_canvas
 
@@ -99,7 +102,8 @@ def test_a_settled_rollout_leaves_the_batch_and_changes_no_sampled_completion(ch
     for whole_canvas in (False, True):
         fed.clear()
         sampler = Sampler(model, config, torch.Generator().manual_seed(0))
-        results.append((sampler.rollout(PROMPTS * 3, whole_canvas=whole_canvas), sum(rows for rows, _, _ in fed)))
+        trajectory = sampler.rollout(PROMPTS * 3, whole_canvas=whole_canvas, denoiser=Denoiser)
+        results.append((trajectory, sum(rows for rows, _, _ in fed)))
     (early, early_rows), (whole, whole_rows) = results
     assert early.completion_ids == whole.completion_ids
     assert early_rows < whole_rows
@@ -129,22 +133,24 @@ def test_unread_positions_skip_the_last_layers_mlp_and_the_head_runs_in_chunks(l
 def test_running_the_mlp_in_parts_changes_nothing(checkpoints, monkeypatch):
     model = load_model(checkpoints["dream"])
     whole = generate(model, PROMPTS, SamplingConfig(**SMALL))
-    monkeypatch.setattr(arithmetic.RolloutArithmetic, "tokens_at_once", 7)
+    monkeypatch.setattr(fused.RolloutArithmetic, "tokens_at_once", 7)
     torch.testing.assert_close(generate(model, PROMPTS, SamplingConfig(**SMALL)).entropy, whole.entropy, equal_nan=True)
 
 
 @pytest.mark.parametrize("family", ["sdar", "converted"])
-def test_a_block_model_feeds_only_the_blocks_that_are_not_yet_cached(checkpoints, fed, family):
-    Sampler(load_model(checkpoints[family]), SamplingConfig(**SMALL)).rollout([PROMPTS[2]], whole_canvas=True)
-    assert [columns for _, columns, _ in fed] == [12, 4, 8, 4, 8, 4]
+@pytest.mark.parametrize("denoiser", [Denoiser, None])
+def test_a_block_model_feeds_only_the_blocks_that_are_not_yet_cached(checkpoints, denoiser, family):
+    sampler = Sampler(load_model(checkpoints[family]), SamplingConfig(**SMALL))
+    work = partial(sampler.rollout, [PROMPTS[2]], whole_canvas=True, denoiser=denoiser)
+    assert passes(sampler.model, work) == [12, 4, 8, 4, 8, 4]
 
 
 @pytest.mark.parametrize(("kv_cache", "columns"), [("prefix", [20, 12, 20, 8, 20, 4]), ("dual", [20, 4] * 3)])
 @pytest.mark.parametrize("family", ["llada", "dream"])
-def test_a_cache_feeds_what_fast_dllm_does(checkpoints, fed, family, kv_cache, columns):
+def test_a_cache_feeds_what_fast_dllm_does(checkpoints, family, kv_cache, columns):
     sampler = Sampler(load_model(checkpoints[family]), SamplingConfig(**SMALL, kv_cache=kv_cache))
-    sampler.rollout([PROMPTS[2]], whole_canvas=True)
-    assert [width for _, width, _ in fed] == [width + (family == "dream" and width < 20) for width in columns]
+    fed = passes(sampler.model, lambda: sampler.rollout([PROMPTS[2]], whole_canvas=True))
+    assert fed == [width + (family == "dream" and width < 20) for width in columns]
 
 
 @pytest.mark.parametrize("cfg_scale", [0.0, 1.0])
@@ -169,7 +175,7 @@ def test_a_cached_pass_on_a_blocks_opening_state_equals_the_full_pass(
 
     monkeypatch.setattr(Policy, "hidden", twice)
     config = SamplingConfig(**SMALL, kv_cache=kv_cache, cfg_scale=cfg_scale)
-    Sampler(load_model(checkpoints[family]), config).rollout(PROMPTS, whole_canvas=True)
+    Sampler(load_model(checkpoints[family]), config).rollout(PROMPTS, whole_canvas=True, denoiser=Denoiser)
     assert len(compared) >= 3
     for cached, full in compared:
         torch.testing.assert_close(cached, full, atol=1e-4, rtol=0)
@@ -329,7 +335,7 @@ class Syncs(TorchFunctionMode):
     "extra", [{}, {"kv_cache": "dual"}, {"confidence_threshold": 1.0, "top_p": 0.9, "cfg_scale": 1}], ids=str
 )
 @pytest.mark.parametrize("family", ["llada", "sdar", "dream"])
-def test_a_step_waits_for_the_device_twice_whatever_the_batch_and_canvas(checkpoints, family, extra):
+def test_a_step_of_the_plain_loop_waits_for_the_device_twice_whatever_the_batch_and_canvas(checkpoints, family, extra):
     model = load_model(checkpoints[family])
     for rows, length in ((2, 8), (10, 24)):
         config = SamplingConfig(
@@ -338,7 +344,10 @@ def test_a_step_waits_for_the_device_twice_whatever_the_batch_and_canvas(checkpo
         marks = []
         with Syncs() as syncs:
             Sampler(model, config).rollout(
-                (PROMPTS * 2)[:rows], whole_canvas=True, on_step=lambda _, m=marks, s=syncs: m.append(s.count)
+                (PROMPTS * 2)[:rows],
+                whole_canvas=True,
+                denoiser=Denoiser,
+                on_step=lambda _, m=marks, s=syncs: m.append(s.count),
             )
         per_step = Counter(after - before for before, after in zip(marks, marks[1:], strict=False))
         assert per_step.most_common(1)[0][0] == 2

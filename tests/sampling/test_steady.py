@@ -1,65 +1,74 @@
-"""The step of fixed shape."""
-
-from functools import partial
+"""The compiled step, which must be fit for a CUDA graph."""
 
 import pytest
 import torch
 from peft import LoraConfig, get_peft_model
-from torch._dynamo.testing import CompileCounter
 
-from tests.tiny import FAMILIES, FURTHER, PROMPTS, end_of_turn, favour, sharpness
-from trl_papo import SamplingConfig, load_model
+from tests.sampling.streams import assert_same, roll_out, stopping
+from tests.tiny import PROMPTS, end_of_turn, sharpness
+from trl_papo import load_model
 from trl_papo.models import family_of
-from trl_papo.sampling import Sampler
-from trl_papo.sampling.loop import Denoiser
-from trl_papo.sampling.steady import SteadyDenoiser, steady_step
+from trl_papo.sampling.steady import compiled_denoiser
 
-DECODERS = [name for name in FAMILIES + FURTHER if name != "bert"]
-SIZES = {"max_completion_length": 14, "block_length": 4, "diffusion_steps": 14, "kv_cache": "dual", "temperature": 0.8}
+# These make shapes that depend on the data, or wait for the host.
+UNFIT = ("nonzero", "unique", "item", "tolist", "grouped_mm", "masked_select")
 
 
-def roll_out(model, denoiser, prompts=PROMPTS * 2, **settings):
-    sampler = Sampler(model, SamplingConfig(**SIZES | settings), torch.Generator().manual_seed(0))
-    return sampler.rollout(prompts, denoiser=denoiser)
+class Recorder:
+    """Is a backend that runs each graph as it is, and notes which inputs the graph writes to."""
 
+    def __init__(self):
+        self.graphs, self.runs, self.written = [], 0, {}
 
-def assert_same(first, second):
-    assert torch.equal(first.tokens, second.tokens) and torch.equal(first.commit_step, second.commit_step)
-    assert torch.equal(first.predictions, second.predictions)
-    torch.testing.assert_close(first.entropy, second.entropy, equal_nan=True, atol=1e-4, rtol=0)
+    def __call__(self, graph, _):
+        self.graphs.append(graph)
+
+        def run(*inputs):
+            tensors = [each for each in inputs if isinstance(each, torch.Tensor)]
+            versions, result = [each._version for each in tensors], graph(*inputs)
+            for each, version in zip(tensors, versions, strict=True):
+                if each._version != version:
+                    self.written[each.data_ptr()] = bool(getattr(each, "_dynamo_static_input_type", None))
+            self.runs += 1
+            return result
+
+        return run
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [
-        {"remasking": "random", "stop_tokens_last": True},
-        {"cfg_scale": 1.0, "confidence_threshold": 0.15, "top_p": 0.9},
-        {"temperature": 0.0, "sub_block_length": 2},
-    ],
-    ids=str,
+    ("family", "settings"),
+    [("llada", {"cfg_scale": 0.5}), ("converted", {"confidence_threshold": 0.2}), ("llada2", {}), ("sdar_moe", {})],
 )
-@pytest.mark.parametrize("family", DECODERS)
-def test_it_gives_the_plain_loops_trajectory(checkpoints, family, settings):
-    model = load_model(checkpoints[family])
-    favour(model, end_of_turn(model), 2.0 * sharpness(model))
-    assert_same(roll_out(model, SteadyDenoiser, **settings), roll_out(model, Denoiser, **settings))
-
-
-@pytest.mark.parametrize("family", ["llada", "converted", "llada2"])
-def test_it_is_one_graph_for_each_batch_size_whatever_the_block_or_the_prompts(checkpoints, family):
+def test_a_step_is_one_graph_on_buffers_that_stay_whatever_the_block_or_the_prompts(checkpoints, family, settings):
     model = load_model(checkpoints[family])
     model = get_peft_model(model, LoraConfig(target_modules=family_of(model.config).lora_targets))
     head = model.get_output_embeddings()
     head.bias = torch.nn.Parameter(torch.zeros(head.out_features))
     head.bias.data[end_of_turn(model)] = 2.5 * sharpness(model)
     torch._dynamo.reset()
-    counter, sizes = CompileCounter(), set()
-    compiled = torch.compile(steady_step, backend=counter, fullgraph=True, dynamic=False)
+    compiled, shapes, addresses = compiled_denoiser(recorder := Recorder()), [], []
+    step = compiled.step
 
-    def step(*args):
-        sizes.add(len(args[-1].ids))
-        return compiled(*args)
+    def noting(rules, slots, cached, advances):
+        shapes.append((len(slots.ids), advances))
+        return step(rules, slots, cached, advances)
 
-    for prompts in (PROMPTS * 2, [[*prompt, 1, 2, 3, 4, 5] for prompt in PROMPTS * 2], PROMPTS[:1] * 10):
-        assert_same(roll_out(model, partial(SteadyDenoiser, step=step), prompts), roll_out(model, Denoiser, prompts))
-    assert 1 < counter.frame_count == len(sizes) and sizes <= {3, 5, 10}
+    compiled.step = noting
+    for extra in (0, 5, 130):  # the last needs wider buffers
+        prompts = [[*prompt, *[1] * extra] for prompt in PROMPTS * 2]
+        assert_same(roll_out(model, compiled, prompts, 4, **settings), roll_out(model, None, prompts, **settings))
+        addresses.append(set(recorder.written))
+    assert recorder.runs == len(shapes) and 1 < len(recorder.graphs) == len(set(shapes)) <= 6
+    assert addresses[0] == addresses[1] and all(recorder.written.values())
+    called = {str(node.target) for graph in recorder.graphs for node in graph.graph.nodes if "call" in node.op}
+    assert not [
+        name for name in called if any(word in name.replace("getitem", "").replace("setitem", "") for word in UNFIT)
+    ]
+
+
+def test_experts_that_are_separate_modules_have_fixed_shapes_too(checkpoints):
+    model = stopping(checkpoints["sdar_moe"])
+    wanted, compiled = roll_out(model), compiled_denoiser("eager")
+    compiled.step = compiled.step.__wrapped__
+    model.separate_experts()
+    assert_same(roll_out(model, compiled), wanted)

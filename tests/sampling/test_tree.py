@@ -15,7 +15,6 @@ from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.commit import by_quota
 from trl_papo.sampling.config import RolloutConfig
-from trl_papo.sampling.steady import SteadyDenoiser
 
 SIZES = {"max_completion_length": 12, "block_length": 4, "diffusion_steps": 12, "temperature": 1.0}
 
@@ -120,13 +119,6 @@ def test_forks_sampler_goes_by_untempered_confidence_and_records_its_fallbacks(c
             assert trajectory.fallback[row, written].tolist() == [not sure] * len(written)
             kinds.add((bool(sure), first in written))
     assert len(kinds) == 3 and not trajectory.fallback[trajectory.commit_step > 99].any()
-
-
-def test_forks_sampler_is_the_same_in_steps_of_fixed_shape(checkpoints):
-    model, config = load_model(checkpoints["sdar"]), SIZES | {"remasking": "leftmost", "confidence_threshold": 0.08}
-    sampler = Sampler(model, SamplingConfig(**config), torch.Generator().manual_seed(0))
-    steady, plain = sampler.rollout(PROMPTS, denoiser=SteadyDenoiser), rolled_out(model, PROMPTS, **config)
-    assert steady.commit_step.equal(plain.commit_step) and steady.fallback.equal(plain.fallback)
 
 
 @pytest.mark.parametrize("family", ["llada", "converted"])

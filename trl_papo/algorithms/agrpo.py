@@ -27,6 +27,7 @@ def step_chances(trajectory: Trajectory) -> tuple[Tensor, Tensor]:
 
 class AGRPO(Algorithm):
     name = "agrpo"
+    needs_only_block = True
     writes_once = True
     states_per_update = 24
     scores_padding = True  # a step's action is all that it committed

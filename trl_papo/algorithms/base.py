@@ -45,6 +45,8 @@ class Algorithm:
         kl_to: The policy that `beta` holds it to. "old" needs a loss of its own, and None has no such term.
         coupled: Whether its loss is no sum over states, so that a rollout's K states must share one pass.
         writes_once: Whether it relies on each token being written by just one step, so that editing is refused.
+        needs_only_block: Whether it reads a step's predictions and entropies only within the current block, so that
+            rollouts need compute no others. A subclass does not inherit this, and a process reward overrides it.
         learning_rates: The learning rate of each module on `self`, by the attribute's name. The default is the run's.
         config: The run's `PAPOConfig`.
         trainer_state: The trainer's state, as rewards get it. A schedule can follow its `global_step` and `max_steps`.
@@ -62,6 +64,7 @@ class Algorithm:
     kl_to: ClassVar[Literal["reference", "old"] | None] = "reference"
     coupled: ClassVar[bool] = False
     writes_once: ClassVar[bool] = False
+    needs_only_block: bool = False
     learning_rates: Mapping[str, float] = {}
     trainer_state: TrainerState
 
@@ -173,6 +176,12 @@ class Algorithm:
     @property
     def _process_weight(self) -> float:
         return process_weight_of(self, self.config)
+
+
+def needs_only_block(algorithm: Algorithm) -> bool:
+    """Say whether the method's own class or the object itself has said so, and no prediction is rewarded."""
+    has_said = any("needs_only_block" in vars(each) for each in (algorithm, type(algorithm)))
+    return has_said and algorithm.needs_only_block and not algorithm._process_weight
 
 
 def process_weight_of(algorithm: Algorithm | type[Algorithm], config: GRPOConfig) -> float:

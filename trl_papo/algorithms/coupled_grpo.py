@@ -12,6 +12,7 @@ from trl_papo.models.scoring.policy import States
 
 class CoupledGRPO(Algorithm):
     name = "coupled_grpo"
+    needs_only_block = True
     states_per_update = 3
     whole_canvas = coupled = True
     divide_by_temperature = False

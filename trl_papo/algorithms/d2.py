@@ -22,6 +22,7 @@ def by_segment(rollouts: Rollouts, segments: Tensor) -> tuple[Tensor, Tensor]:
 
 class D2(Algorithm):
     name = "d2"
+    needs_only_block = True
     writes_once = True
     states_per_update = 8
     divide_by_temperature = False

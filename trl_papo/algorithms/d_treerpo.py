@@ -56,6 +56,7 @@ class DTreeRPO(Algorithm):
     """This scores each child on its parent's canvas, and draws the parent towards its better children's tokens."""
 
     name = "d_treerpo"
+    needs_only_block = True
     writes_once = True
     divide_by_temperature = False
 

@@ -9,6 +9,7 @@ from trl_papo.models.scoring.policy import States
 
 class DiffuGRPO(Algorithm):
     name = "diffu_grpo"
+    needs_only_block = True
 
     def states(self, rollouts: Rollouts) -> States:
         return rollouts.masking(torch.ones_like(rollouts.trained[rollouts.rows]), prompt_ids=noisy_prompts(rollouts))

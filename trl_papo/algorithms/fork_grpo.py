@@ -21,6 +21,7 @@ class ForkGRPO(Algorithm):
     """This draws up to K of a rollout's fallback steps for an update. On a block model it draws K of each block's."""
 
     name = "fork_grpo"
+    needs_only_block = True
     writes_once = True
     states_per_update = 64
 

@@ -21,6 +21,7 @@ def quadrature(rollouts: Rollouts) -> tuple[Tensor, Tensor]:
 
 class GDPO(Algorithm):
     name = "gdpo"
+    needs_only_block = True
     states_per_update = 3
     whole_canvas = scores_padding = coupled = True
     divide_by_temperature = False

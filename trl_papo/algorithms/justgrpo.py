@@ -19,6 +19,7 @@ def standardised(centred: Tensor) -> Tensor:
 
 class JustGRPO(Algorithm):
     name = "justgrpo"
+    needs_only_block = True
     writes_once = True
     divide_by_temperature = False
 

@@ -16,6 +16,11 @@ class PAPO(Algorithm):
     replays = True
     settings = ("entropy_alpha", "trained_tokens")
 
+    @property
+    def needs_only_block(self) -> bool:  # type: ignore[override]
+        """The paper's states score every mask, also beyond the block."""
+        return getattr(self.config, "trained_tokens", None) == "committed"
+
     def step_weights(self, rollouts: Rollouts) -> Tensor:
         """Draw most often the steps at which the model was least sure (Eq. 6, 7)."""
         return rollouts.entropies

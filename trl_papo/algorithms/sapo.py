@@ -18,6 +18,7 @@ def with_process_bonus(advantages: Tensor, finished_accuracy: Tensor, group_accu
 
 class SAPO(DiffuGRPO):
     name = "sapo"
+    needs_only_block = True
     settings = ("sapo_num_completions", "sapo_step")
 
     def advantages(self, rollouts: Rollouts, advantages: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ def bounds(update: Update, gamma: float) -> tuple[Tensor, Tensor]:
 
 class SPG(Algorithm):
     name = "spg"
+    needs_only_block = True
     settings = ("spg_gamma", "spg_omega")
     states_per_update = 2
     coupled = True

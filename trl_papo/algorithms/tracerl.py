@@ -33,6 +33,7 @@ def steps_within_blocks(commit_step: Tensor, blocks: Tensor) -> Tensor:
 
 class TraceRL(Algorithm):
     name = "tracerl"
+    needs_only_block = True
     writes_once = True
     settings = ("tracerl_accuracy_range", "tracerl_value_model")
     divide_by_temperature = False

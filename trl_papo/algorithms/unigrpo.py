@@ -14,6 +14,7 @@ def mask_rates(first: Tensor, steps: int, draws: int) -> Tensor:
 
 class UniGRPO(Algorithm):
     name = "unigrpo"
+    needs_only_block = True
     whole_canvas = True
 
     def states(self, rollouts: Rollouts) -> States:

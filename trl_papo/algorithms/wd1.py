@@ -10,6 +10,7 @@ from trl_papo.models.scoring.policy import States
 
 class WD1(DiffuGRPO):
     name = "wd1"
+    needs_only_block = True
     divide_by_temperature = uses_old_policy = False
     kl_to = None
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import torch
 from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
@@ -14,8 +13,7 @@ from trl_papo.models import Family
 from trl_papo.models.adapters import Model
 from trl_papo.option import option
 from trl_papo.sampling import Sampler, SamplingConfig, wino
-from trl_papo.sampling.cache_gap import TOKENS_TO_JUDGE, CacheWatch, cache_gap, is_approximate
-from trl_papo.sampling.loop import Denoiser
+from trl_papo.sampling.cache_gap import CacheWatch, is_approximate
 from trl_papo.training.transcriber import Transcriber
 
 DECODERS = ("standard", "tse_vote", "wino")
@@ -76,21 +74,19 @@ def decode(
     on_step: Callable[[Tensor], None] | None = None,
     keep_predictions: bool = False,
     watch: CacheWatch | None = None,
+    batch_size: int | None = None,
 ) -> list[Decoded]:
     """One completion for each prompt. TSE-Vote gives the last prediction that holds the winning answer."""
-    generator = torch.Generator(model.device).manual_seed(config.seed % 2**63)
-    sampler = Sampler(model, config.sampling(family), generator)
-    denoiser: Callable[..., Denoiser] = Denoiser
+    sampler, denoiser = Sampler(model, config.sampling(family), batch_size=batch_size), None
     if config.decoder == "wino":
         denoiser = partial(
             wino.Wino, draft_threshold=config.wino_draft_threshold, verify_threshold=config.wino_verify_threshold
         )
     voting = config.decoder == "tse_vote"
-    trajectory = sampler.rollout(prompt_ids, record=voting or keep_predictions, denoiser=denoiser, on_step=on_step)
-    if watch is not None and not watch.has_warned and is_approximate(sampler):
-        measured = cache_gap(sampler, trajectory, TOKENS_TO_JUDGE, len(prompt_ids), torch.Generator().manual_seed(0))
-        nats, tokens = measured.tolist()
-        watch.see(nats, tokens, sampler.config, now=True)
+    record = voting or keep_predictions
+    trajectory = sampler.rollout(prompt_ids, record=record, denoiser=denoiser, on_step=on_step, seed=config.seed)
+    if watch is not None and is_approximate(sampler):
+        watch.see_batches(sampler, trajectory, batch_size or len(prompt_ids))
 
     transcriber = Transcriber(tokenizer)
 

@@ -1,11 +1,13 @@
 """Runs an evaluation: decodes what is not saved yet, grades it, and chooses among checkpoints.
 
-Batch k is always the same rows under the same seed, whichever process takes it and however often the run was
+Rows are decoded and saved a *stretch* of several batches at a time, so that a finished row's place can go to the next.
+A row's noise follows from the seed and its number, whichever process takes it and however often the run was
 interrupted. Only the main process reads or writes the folder.
 """
 
 import contextlib
 import gc
+import math
 import sys
 import warnings
 from collections.abc import Callable
@@ -37,6 +39,7 @@ from trl_papo.training.transcriber import Transcriber
 T = TypeVar("T")
 
 _GRADING_TIME = timedelta(hours=6)  # the other processes wait while the main one runs a test set's code
+_MOST_BATCHES = 8  # in a stretch. An interruption loses the stretch in hand
 # These change no completion, or else a digest shows it.
 _FREE_SETTINGS = {"lengths", "dataset_name", "validation_dataset_name", "unsafe_no_sandbox", "code_executor"}
 _FREE_SETTINGS |= {"task", "reward_funcs", "reward_weights", "as_chat", "skip_unreadable_rows", "decodings"}
@@ -150,33 +153,41 @@ class Evaluation:
     def _complete(
         self, candidate: Candidate, examples: Examples, point: Point, file: str, done: int, label: str
     ) -> None:
-        """The processes take one batch each, and the main one appends them in order."""
+        """The processes take one stretch each, and the main one appends them in order."""
         model, state = self._model(candidate), self.state
-        size, total = self.options.per_device_eval_batch_size, len(examples.rows)
+        size, total = self._stretch(len(examples.rows)), len(examples.rows)
         shown = {"disable": not state.is_main_process, "mininterval": 0.1 if sys.stderr.isatty() else 60}
         with tqdm(desc=label, total=total, initial=done, unit="row", **shown) as progress:
             for first in range(done - done % size, total, size * state.num_processes):
                 start = first + size * state.process_index
-                lines = self._decode(model, examples, point, start) if start < total else []
+                lines = self._decode(model, examples, point, slice(start, start + size)) if start < total else []
                 lines = gather_object(lines)[max(0, done - first) :]
                 if state.is_main_process:
                     self.store.append(file, lines)
                 progress.update(len(lines))
 
-    def _decode(self, model: Model, examples: Examples, point: Point, start: int) -> list[Row]:
+    def _stretch(self, rows: int) -> int:
+        """Count a stretch's rows, so that the processes get even shares. Steps' predictions take too much memory."""
         plan, size = self.plan, self.options.per_device_eval_batch_size
-        batch, config = slice(start, start + size), plan.configs[point]
-        is_checked = self.state.is_main_process and start < BATCHES_IN_EVAL * size * self.state.num_processes
+        if plan.decoding.decoder == "tse_vote" or plan.scoring.rewards.read_predictions:
+            return size
+        batches = math.ceil(rows / size / self.state.num_processes)
+        return size * math.ceil(batches / math.ceil(batches / _MOST_BATCHES))
+
+    def _decode(self, model: Model, examples: Examples, point: Point, batch: slice) -> list[Row]:
+        plan, size, config = self.plan, self.options.per_device_eval_batch_size, self.plan.configs[point]
+        is_first = batch.start < BATCHES_IN_EVAL * size * self.state.num_processes
         try:
             decoded = decode(
                 model,
                 plan.tokenizer,
                 plan.checkpoint.family,
                 plan.images.before(examples.rows[batch], examples.prompt_ids[batch]),
-                replace(config, seed=config.seed * 1_000_003 + start),
+                replace(config, seed=config.seed * 1_000_003 + batch.start),
                 plan.task.parse_answer,
                 keep_predictions=plan.scoring.rewards.read_predictions,
-                watch=self._cache_watch if is_checked else None,
+                watch=self._cache_watch if is_first and self.state.is_main_process else None,
+                batch_size=size,
             )
         except torch.OutOfMemoryError as error:
             raise PapoError(

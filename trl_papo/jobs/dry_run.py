@@ -29,6 +29,7 @@ from trl_papo.option import Settings, build
 from trl_papo.preflight import RunPlan, plan_run
 from trl_papo.rollout import find_rollout_mixin
 from trl_papo.sampling.editing import most_steps
+from trl_papo.sampling.stream import has_small_steps
 from trl_papo.tasks import Row
 from trl_papo.tasks.base import Reward
 from trl_papo.tasks.calling import call_reward
@@ -158,6 +159,7 @@ def _load_of(job: TrainingJob, plan: RunPlan, sizes: Sizes, launch: Launch) -> L
         block=sampling.block_length,
         block_causal=plan.family.block_causal,
         cached=plan.family.block_causal or sampling.kv_cache != "none",
+        compiled=(args.compile_rollouts or args.torch_compile) and has_small_steps(plan.family, sampling),
         guided=bool(sampling.cfg_scale),
         states=algorithm.count_states(sampling, plan.family) if algorithm.coupled else 1,
         has_reference=needs_reference(args),

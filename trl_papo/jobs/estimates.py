@@ -17,7 +17,7 @@ from trl_papo.bridge.zero import buffer_sizes
 from trl_papo.config import PAPOConfig
 from trl_papo.models.adapters import new_adapter_config
 from trl_papo.models.checkpoints.loading import Checkpoint
-from trl_papo.models.layers.arithmetic import FOLDED_BYTES, RolloutArithmetic
+from trl_papo.models.layers.fused import FOLDED_BYTES, RolloutArithmetic
 from trl_papo.models.scoring.head import CHUNK_ELEMENTS
 from trl_papo.runs.checkpoints import disk_needed
 
@@ -62,6 +62,7 @@ class Load:
     block: int
     block_causal: bool
     cached: bool
+    compiled: bool  # the cache then lasts through the updates
     guided: bool  # every pass has twice the rows
     states: int  # of a rollout, that share a pass
     has_reference: bool
@@ -194,6 +195,7 @@ def memory_of(sizes: Sizes, load: Load, launch: Launch) -> Memory:
         # A module's shards arrive in one buffer and are joined in another, and the next module's are on their way.
         update["gathered weights"] = (3 * sizes.largest_module + 2 * buffers["stage3_max_live_parameters"]) * stored
     lasting = {
+        "the compiled steps' cache": rollouts.pop("the cache") if load.compiled else 0,
         "this process's share of the weights" if is_split else "weights": weights * share,
         "reference model": reference * share,
         "gradients and Adam's state": state,

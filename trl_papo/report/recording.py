@@ -55,8 +55,11 @@ class Recording(TrainerCallback):
         if self._recorder is not None:
             self._recorder.log(state.global_step, logs)
 
+    def wants_sample(self, step: int) -> bool:
+        return self._recorder is not None and self._recorder.wants_sample(step)
+
     def sample(self, step: int, cycle: "ShownCycle") -> None:
-        if self._recorder is not None and self._recorder.wants_sample(step):
+        if self._recorder is not None and self.wants_sample(step):
             self._recorder.add_sample(cycle.sample(step))
 
 

@@ -20,7 +20,7 @@ from trl_papo.sampling.trajectory import Trajectory
 
 LARGE_GAP = 0.1  # in nats a token; docs/performance.md has the models that it was set on
 TOKENS_TO_JUDGE = 256
-BATCHES_IN_EVAL = 4  # each is judged alone
+BATCHES_IN_EVAL = 4
 STATES_A_CYCLE = 16  # in training, on each process
 
 
@@ -37,12 +37,19 @@ def cache_gap(
 
 
 def token_gaps(
-    sampler: Sampler, trajectory: Trajectory, count: int, batch_size: int, generator: torch.Generator
+    sampler: Sampler,
+    trajectory: Trajectory,
+    count: int,
+    batch_size: int,
+    generator: torch.Generator,
+    among: Tensor | None = None,
 ) -> Tensor:
-    """Give the gap of each token in the steps that committed `count` random tokens."""
+    """Give the gap of each token in the steps that committed `count` random tokens, of all rows or `among` some."""
     if trajectory.confidence is None:  # a user's own rollouts
         return torch.zeros(0, device=trajectory.tokens.device)
     written = trajectory.completion_mask.nonzero()
+    if among is not None:
+        written = written[torch.isin(written[:, 0], among)]
     rows, columns = written[torch.randperm(len(written), generator=generator)[:count].to(written.device)].unbind(dim=1)
     rows, steps = torch.stack([rows, trajectory.commit_step[rows, columns]]).unique(dim=1)
     scored = (trajectory.commit_step[rows] == steps[:, None]) & trajectory.completion_mask[rows]
@@ -62,6 +69,15 @@ class CacheWatch:
     def __init__(self) -> None:
         self.has_warned = False
         self._nats = self._tokens = 0.0
+
+    def see_batches(self, sampler: Sampler, trajectory: Trajectory, size: int) -> None:
+        """Judge each of the first few batches of `size` rows alone."""
+        rows = torch.arange(len(trajectory.tokens), device=trajectory.tokens.device)
+        for batch in rows.split(size)[:BATCHES_IN_EVAL]:
+            if not self.has_warned:
+                generator = torch.Generator().manual_seed(0)
+                gaps = token_gaps(sampler, trajectory, TOKENS_TO_JUDGE, size, generator, among=batch)
+                self.see(float(gaps.sum()), len(gaps), sampler.config, now=True)
 
     def see(self, nats: float, tokens: float, config: SamplingConfig, now: bool = False) -> None:
         self._nats, self._tokens = self._nats + nats, self._tokens + tokens

@@ -1,23 +1,33 @@
-"""The one denoising loop."""
+"""The denoising loop in which all rows work on the same block."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from enum import Enum, auto
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens
-from trl_papo.models.layers.arithmetic import RolloutArithmetic
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, true_indices
+from trl_papo.models.layers.fused import RolloutArithmetic
 from trl_papo.models.scoring.policy import Policy, first_of_equal_rows
 from trl_papo.sampling.commit import by_quota, priorities
 from trl_papo.sampling.config import SamplingConfig
-from trl_papo.sampling.predict import predict_tokens
+from trl_papo.sampling.predict import predictor
 from trl_papo.sampling.schedule import Block
 from trl_papo.sampling.trajectory import ABSENT, NEVER, is_stop, through_first_stop
+
+
+class Record(Enum):
+    """Says which predictions and entropies of each step are kept. States can be rebuilt without any."""
+
+    NOTHING = auto()
+    BLOCK = auto()  # those of the current block
+    SHOWN = auto()  # all, with the block's computed exactly as under `BLOCK`, so that no rounding changes a token
+    ALL = auto()
 
 
 @dataclass(frozen=True)
@@ -28,16 +38,20 @@ class Job:
     masked: Tensor  # (rows, span): what is still to be filled in
     in_canvas: Tensor  # (rows, span): False on a block's share of the prompt, and past a row's last block
     blocks: list[Block]  # over the span
-    record: bool  # predict beyond the current block, and keep each step's predictions and entropies
+    record: Record
     whole_canvas: bool  # go on after a completion is settled
+    batch_size: int | None = None  # for a loop that `refills`: the most rows that it denoises at once
+    seed: int | None = None  # and where the rows' own noise comes from, if not from the generator
 
 
 class Denoiser:
     """Fills in a batch, block by block. A subclass changes what a step feeds or commits, not the loop.
 
     All rows work on the same block. Per step the host waits for the device twice, whatever the batch size, and once
-    more while rows may be equal.
+    more while rows may be equal or where the block is predicted apart.
     """
+
+    refills: ClassVar[bool] = False  # whether it takes more rows than fit in a batch
 
     def __init__(
         self,
@@ -56,6 +70,7 @@ class Denoiser:
         self.stop_ids = torch.tensor(special.stops, dtype=torch.long, device=self.tokens.device)
         self.last_ids = self.stop_ids if config.stop_tokens_last else None
         self.barred = torch.tensor(policy.barred, device=self.tokens.device)
+        self._block_stop = 0
         self.commit_step = torch.where(self.masked, NEVER, ABSENT)
         self.steps = torch.zeros_like(self.tokens[:, 0])
         # The latest prediction of each position. Under the dual cache, later blocks keep the opening pass's.
@@ -73,10 +88,10 @@ class Denoiser:
 
     def run(self, on_step: Callable[["Denoiser"], None] | None = None) -> None:
         for block in self.job.blocks:
-            opening = True
+            opening, self._block_stop = True, block.stop
             while (working := self._choose_rows(block)) is not None:
                 self._predict(block, working, opening)
-                if self.job.record:
+                if self.job.record is not Record.NOTHING:
                     self._record(working)
                 self._commit(block, working, opening)
                 self.steps += working
@@ -85,11 +100,29 @@ class Denoiser:
                     on_step(self)
             if not len(self.rows) and self.cache is not None:
                 break
-        if not bool(self.confidence.isfinite().all()):
+        self._check_finite(self.confidence)
+
+    def _check_finite(self, confidence: Tensor) -> None:
+        if not bool(confidence.isfinite().all()):
             raise PapoError(
                 "The model's logits are not finite. Its weights have diverged or overflow their dtype: lower the "
                 "learning rate, or use bfloat16 in place of float16."
             )
+
+    def records(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `Trajectory.predictions` and `Trajectory.entropy`, given each canvas position's column of the span."""
+        predictions, entropy = self._blank_records(columns, spare=1)
+        rows, taken = torch.arange(len(columns), device=columns.device), torch.zeros_like(self.steps)
+        for working, guesses, entropies in self.history:
+            slots = torch.where(working, taken, -1)  # a row that only waited writes to the spare last slot
+            predictions[rows, slots], entropy[rows, slots] = guesses.gather(1, columns), entropies.gather(1, columns)
+            taken += working
+        return predictions[:, :-1], entropy[:, :-1]
+
+    def _blank_records(self, columns: Tensor, spare: int = 0) -> tuple[Tensor, Tensor]:
+        steps = 0 if self.job.record is Record.NOTHING else int(self.steps.max())
+        predictions = columns.new_zeros((len(columns), steps + spare, columns.shape[1]), dtype=torch.int32)
+        return predictions, torch.full_like(predictions, torch.nan, dtype=torch.float32)
 
     def drafts(self, first_columns: Tensor) -> Tensor | None:
         """Return `Trajectory.drafts`, given the span column (rows, 1) in which each row's canvas begins."""
@@ -121,15 +154,11 @@ class Denoiser:
         any_working, count = torch.stack([working.sum(), fed.sum()]).tolist()
         if self.cache is None:
             self.rows = true_indices(fed, count)
-        elif (count := self._batch_size(count)) < len(self.rows):
+        elif count < len(self.rows):
             kept = true_indices(fed[self.rows], count)
             self.policy.keep_cached_rows(self.cache, kept, len(self.rows))
             self.rows = self.rows[kept]
         return working if any_working else None
-
-    def _batch_size(self, live: int) -> int:
-        """The rows that stay in the cache."""
-        return live
 
     def _columns(self, block: Block, opening: bool) -> tuple[slice, int]:
         """The frame's columns that this step feeds, and the span column before which it predicts."""
@@ -140,7 +169,7 @@ class Denoiser:
             fed = slice(0, end)
         else:
             fed = slice(start - self.policy.family.shift, stop if self.config.kv_cache == "dual" else end)
-        return fed, fed.stop - self.offset if self.job.record else block.stop
+        return fed, block.stop if self.job.record is Record.NOTHING else fed.stop - self.offset
 
     def _hidden(self, read: Tensor, fed: slice) -> Tensor:
         everyone = len(self.rows) == len(self.tokens)
@@ -166,23 +195,25 @@ class Denoiser:
         self._sample(self._hidden(read, fed), read)
 
     def _sample(self, hidden: Tensor, read: Tensor) -> None:
+        uniform = self._uniform(*read.shape, 2) if self.config.temperature else None
+        latest = self.guess, self.confidence, self.entropy, self.recorded
+        self._sample_into(latest, hidden, read, uniform, self._block_stop)
+
+    def _sample_into(
+        self, latest: tuple[Tensor, ...], hidden: Tensor, read: Tensor, uniform: Tensor | None, stop: Tensor | int
+    ) -> None:
+        """Write what `predictor` gives into `latest`, which have the shape of `read`. The block ends before `stop`."""
         where = true_indices(read.flatten(), len(hidden))
-        uniform = self._uniform(read.numel(), 2)[where] if self.config.temperature else where
-        predict = partial(
-            predict_tokens,
-            config=self.config,
-            barred=self.barred,
-            filtered_confidence=self.policy.family.filtered_confidence,
-        )
-
-        def with_likeliest(logits: Tensor, uniform: Tensor) -> tuple[Tensor, ...]:
-            likeliest = logits.index_fill(1, self.barred, -torch.inf).argmax(dim=1)  # before they are overwritten
-            return *predict(logits, uniform), likeliest
-
-        reduce = with_likeliest if self.config.greedy_predictions else predict
-        results = self.policy.over_logits(reduce, hidden, uniform)
-        for latest, values in zip((self.guess, self.confidence, self.entropy, self.recorded), results, strict=False):
-            latest.view(-1)[where] = values
+        parts = [(hidden, where)]
+        if self.job.record in (Record.BLOCK, Record.SHOWN):
+            inside = (torch.arange(read.shape[1], device=read.device) < stop).expand_as(read).flatten()[where]
+            wanted = [inside, ~inside] if self.job.record is Record.SHOWN else [inside]
+            parts = [(hidden[each], where[each]) for each in (mask.nonzero()[:, 0] for mask in wanted) if len(each)]
+        for some, cells in parts:
+            noise = cells if uniform is None else uniform.flatten(0, 1)[cells]
+            results = self.policy.over_logits(predictor(self.policy, self.config, self.barred), some, noise)
+            for whole, values in zip(latest, results, strict=False):
+                whole.view(-1)[cells] = values
 
     def _order_noise(self, block: Block) -> Tensor | None:
         return self._uniform(len(self.tokens), block.stop - block.start) if self.config.remasking == "random" else None
@@ -203,13 +234,16 @@ class Denoiser:
         parts = columns // (self.config.sub_block_length or size)
         return parts + (columns > 0) if leads else parts
 
+    def _quota_by_progress(self, block: Block) -> list[int]:
+        """List how many tokens a step commits at least, once 0, 1, ... of the block's are written."""
+        if self.config.confidence_threshold is None:
+            return block.quota_by_progress
+        # SDAR's dynamic rule falls back on its fixed quota; Fast-dLLM's on one token.
+        return [block.quotas[0] if self.policy.family.block_causal else 1] * (block.stop - block.start + 1)
+
     def _quota(self, block: Block, opening: bool) -> Tensor:
-        """How many tokens each row commits at least."""
-        if self.config.confidence_threshold is not None:
-            # SDAR's dynamic rule falls back on its fixed quota; Fast-dLLM's on one token.
-            return torch.full_like(self.steps, block.quotas[0] if self.policy.family.block_causal else 1)
         if opening:
-            self._quotas = torch.tensor(block.quota_by_progress, device=self.steps.device)
+            self._quotas = torch.tensor(self._quota_by_progress(block), device=self.steps.device)
         return self._quotas[(self.job.in_canvas & ~self.masked)[:, block.start : block.stop].sum(dim=1)]
 
     def _commit(self, block: Block, working: Tensor, opening: bool) -> None:

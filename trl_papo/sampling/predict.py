@@ -4,11 +4,12 @@ This runs on every masked position at every step, so it works in place and holds
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from trl_papo.models.scoring.policy import Policy
 from trl_papo.sampling.config import SamplingConfig
 
 _GROUP = 128  # tokens whose weights are summed before the first of two draws
@@ -43,9 +44,10 @@ def _invert(weights: Tensor, uniform: Tensor) -> Tensor:
 
 def _draw(grouped: Tensor, sums: Tensor, uniform: Tensor) -> Tensor:
     """A group of tokens, then one of that group. Two short running sums are quicker and round less than a long one."""
-    group = _invert(sums, uniform[:, :1])
+    first, second, *_ = uniform.split(1, dim=1)
+    group = _invert(sums, first)
     within = grouped.gather(1, group[..., None].expand(-1, -1, _GROUP))[:, 0]
-    return group * _GROUP + _invert(within, uniform[:, 1:])
+    return _invert(within, second).add_(group, alpha=_GROUP)
 
 
 def _exp2(exponents: Tensor, out: Tensor) -> Tensor:
@@ -76,18 +78,26 @@ def predict_tokens(
 
     grouped = logits.new_empty((len(logits), -(-vocabulary // _GROUP), _GROUP))
     padded = grouped.flatten(1)
-    padded[:, vocabulary:] = 0
-    weights = _exp2(logits, padded[:, :vocabulary])
-    sums = grouped.sum(dim=-1)
-    total = sums.sum(dim=-1)
-    raw_normaliser = torch.logaddexp(total.log(), _log_total(aside))
+    weights = padded
+    if vocabulary % _GROUP:
+        weights = padded[:, :vocabulary]
+        padded[:, vocabulary:] = 0
+
+    def weigh() -> tuple[Tensor, Tensor]:
+        _exp2(logits, weights)
+        sums = grouped.sum(dim=-1)
+        return sums, sums.sum(dim=-1)
+
+    # ForkGRPO's rule, "leftmost", is the same on every family.
+    filtered = filtered_confidence and config.remasking != "leftmost" and best is None
+    if temperature == 1 or not filtered:
+        sums, total = weigh()
+    raw_normaliser = None if filtered else torch.logaddexp(total.log(), _log_total(aside))
     if temperature != 1:
         logits *= 1 / temperature
         logits.index_fill_(1, barred, _EXCLUDED)
         aside /= temperature
-        _exp2(logits, weights)
-        sums = grouped.sum(dim=-1)
-        total = sums.sum(dim=-1)
+        sums, total = weigh()
 
     # H = log Z - E[logit] over the other tokens; then the barred ones join them, with their probability.
     log_total = total.log()
@@ -98,13 +108,24 @@ def predict_tokens(
     if len(barred) > 1:
         entropy += is_barred * torch.special.entr(aside.softmax(dim=1)).sum(dim=1)
 
-    if best is not None:
+    if best is not None and raw_normaliser is not None:
         return best, (-raw_normaliser).exp(), entropy
     if config.top_k or config.top_p < 1:
         _truncate(padded, config.top_k, config.top_p)
         sums = grouped.sum(dim=-1)
+        total = sums.sum(dim=-1)
     tokens = _draw(grouped, sums, uniform)
     weight = padded.gather(-1, tokens)[:, 0]
-    filtered = filtered_confidence and config.remasking != "leftmost"  # ForkGRPO's rule is the same on every family
-    confidence = weight / sums.sum(dim=-1) if filtered else (temperature * weight.log() - raw_normaliser).exp()
+    confidence = weight / total if raw_normaliser is None else (temperature * weight.log() - raw_normaliser).exp()
     return tokens[:, 0].clamp_(max=vocabulary - 1), confidence, entropy
+
+
+def predictor(policy: Policy, config: SamplingConfig, barred: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, ...]]:
+    """Return `predict_tokens` for a policy. Under `greedy_predictions` it gives the likeliest tokens as a fourth."""
+
+    def predict(logits: Tensor, uniform: Tensor) -> tuple[Tensor, ...]:
+        likeliest = [logits.index_fill(1, barred, -torch.inf).argmax(dim=1)] if config.greedy_predictions else []
+        filtered = policy.family.filtered_confidence
+        return *predict_tokens(logits, uniform, config=config, barred=barred, filtered_confidence=filtered), *likeliest
+
+    return predict

@@ -18,8 +18,9 @@ from trl_papo.sampling.batches import as_lists, unpadded
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.editing import Editor
 from trl_papo.sampling.lookahead import Lookahead
-from trl_papo.sampling.loop import Denoiser, Job
+from trl_papo.sampling.loop import Denoiser, Job, Record
 from trl_papo.sampling.schedule import Block, split_canvas, whole_blocks
+from trl_papo.sampling.stream import Stream, has_small_steps
 from trl_papo.sampling.trajectory import NEVER, Trajectory, joined
 from trl_papo.sampling.tree import Brancher, check_trees
 
@@ -79,32 +80,32 @@ class Sampler:
         )
         # A block-causal model denoises its last block whole, wherever the prompt makes it end.
         self.width = config.max_completion_length + (self.block_length - 1) * self.family.block_causal
-        self._denoiser = Denoiser if config.editing_threshold is None else Editor
 
     def rollout(
         self,
         prompt_ids: Sequence[Sequence[int]],
         *,
-        record: bool = True,
+        record: Record | bool = True,
         whole_canvas: bool = False,
-        denoiser: Callable[..., Denoiser] = Denoiser,
+        denoiser: Callable[..., Denoiser] | None = None,
         on_step: Callable[[Tensor], None] | None = None,
+        seed: int | None = None,
     ) -> Trajectory:
         """Denoise one canvas for each prompt.
 
         Args:
             prompt_ids: The token ids of each prompt, with no padding.
-            record: Whether to keep each step's predictions and entropies. States can be rebuilt without them.
+            record: Which of each step's predictions and entropies to keep. True is all, and False is none.
             whole_canvas: Whether to go on past a stop token, until no mask is left.
             denoiser: Builds a loop with another rule for its steps, in place of the one that the settings ask for.
             on_step: Is called after every step with the batch's canvases, of shape (rows, canvas).
+            seed: Replaces the generator. Rows from the i-th on then draw as a call with `seed + i` would make them,
+                where i is a multiple of the batch size.
 
         Returns:
             The trajectory, with one row for each prompt.
         """
-        if denoiser is Denoiser:
-            denoiser = self._denoiser
-        elif self._denoiser is not Denoiser:
+        if denoiser is not None and self.config.editing_threshold is not None:
             raise PapoError("editing_threshold has its own denoiser, and rollout() was given another; drop one.")
         prompts = as_lists(prompt_ids)
         for index, prompt in enumerate(prompts):
@@ -112,22 +113,28 @@ class Sampler:
             if not 0 <= min(prompt) <= max(prompt) < (size := self.family.config.vocab_size):
                 raise PapoError(f"Prompt {index} has an id outside the model's vocabulary of {size} tokens.")
         if self.config.branches:
-            if denoiser is not Denoiser:
+            if denoiser is not None or self.config.editing_threshold is not None:
                 raise PapoError("Rollouts that branch have their own denoiser, so they cannot edit or take another.")
             check_trees(prompts, self.config.branches)
-            denoiser = Brancher
-        ids, mask = left_pad(prompts, self.special.pad, self.model.device)
+        build = denoiser or (Brancher if self.config.branches else self._denoiser)
+        kept = record if isinstance(record, Record) else Record.ALL if record else Record.NOTHING
+        all_ids, all_mask = left_pad(prompts, self.special.pad, self.model.device)
+        size = self._rows_a_job(build, len(prompts))
 
-        def batch(ids: Tensor, mask: Tensor) -> Trajectory:
+        def batch(first: int) -> Trajectory:
+            ids, mask = all_ids[first : first + size], all_mask[first : first + size]
             blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
-            job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, record, whole_canvas)
-            loop = denoiser(self.policy, self.special, self.config, job, self.generator)
+            job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, kept, whole_canvas)
+            noise = self.generator
+            if seed is not None:
+                job, noise = replace(job, seed=seed + first), torch.Generator(ids.device)
+                noise.manual_seed((seed + first) % 2**63)
+            loop = build(self.policy, self.special, self.config, job, noise)
             with inference(self.model):
                 loop.run(on_step and (lambda running: on_step(running.tokens.gather(1, columns))))
             return self._trajectory(ids, mask, loop, columns)
 
-        size = self.batch_size or len(ids)
-        return joined(list(map(batch, ids.split(size), mask.split(size))))
+        return joined(list(map(batch, range(0, len(prompts), size))))
 
     def finish(self, trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None = None) -> Tensor:
         """Denoise states of a trajectory afresh: (n, canvas).
@@ -135,19 +142,32 @@ class Sampler:
         With `passes`, only what the step predicted is filled in, in that many forward passes at most, and no
         written token is edited.
         """
-        size = self.batch_size or len(rows)
+        denoiser = self._denoiser if passes is None else Lookahead
+        size = self._rows_a_job(denoiser, len(rows))
         parts = zip(rows.split(size), steps.split(size), strict=True)
-        return torch.cat([self._finish(trajectory, *part, passes) for part in parts])
+        return torch.cat([self._finish(denoiser, trajectory, *part, passes) for part in parts])
 
-    def _finish(self, trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None) -> Tensor:
+    @property
+    def _denoiser(self) -> type[Denoiser]:
+        if self.config.editing_threshold is not None:
+            return Editor
+        feeds_all = self.config.kv_cache == "none" and not self.family.block_causal
+        return Stream if has_small_steps(self.family, self.config) or (feeds_all and self.batch_size) else Denoiser
+
+    def _rows_a_job(self, denoiser: Callable[..., Denoiser], rows: int) -> int:
+        return rows if getattr(denoiser, "refills", False) else self.batch_size or rows
+
+    def _finish(
+        self, denoiser: type[Denoiser], trajectory: Trajectory, rows: Tensor, steps: Tensor, passes: int | None
+    ) -> Tensor:
         state = trajectory.state(rows, steps)
         todo = state == self.special.mask
         if passes is not None:
             todo &= trajectory.predicted(rows, steps)
-        job, columns = self._job(trajectory.prompt_ids[rows], trajectory.prompt_mask[rows], state, todo, False, False)
+        prompts = trajectory.prompt_ids[rows], trajectory.prompt_mask[rows]
+        job, columns = self._job(*prompts, state, todo, Record.NOTHING, False)
         if passes is not None:
             job = replace(job, blocks=[Block(0, job.masked.shape[1], passes)])
-        denoiser = self._denoiser if passes is None else Lookahead
         loop = denoiser(self.policy, self.special, self.config, job, self.generator)
         with inference(self.model):
             loop.run()
@@ -155,7 +175,7 @@ class Sampler:
         return tokens if passes is None else trajectory.fill(rows, steps, tokens)
 
     def _job(
-        self, ids: Tensor, mask: Tensor, canvas: Tensor, todo: Tensor, record: bool, whole_canvas: bool
+        self, ids: Tensor, mask: Tensor, canvas: Tensor, todo: Tensor, record: Record, whole_canvas: bool
     ) -> tuple[Job, Tensor]:
         """The job, and for each canvas position its column in the job's span."""
         length, block, steps = self.config.max_completion_length, self.block_length, self.config.diffusion_steps or 0
@@ -163,9 +183,8 @@ class Sampler:
         positions = torch.arange(self.width, device=ids.device).expand(len(ids), -1)
         if not self.family.block_causal:
             blocks = split_canvas(length, block, steps)
-            return Job(
-                Frame.of(ids, mask, canvas), todo, torch.ones_like(todo), blocks, record, whole_canvas
-            ), positions
+            frame = Frame.of(ids, mask, canvas)
+            return Job(frame, todo, torch.ones_like(todo), blocks, record, whole_canvas, self.batch_size), positions
 
         # Where blocks count from the prompt's start, moving a row right by the length of its partial last prompt block
         # puts the block boundaries of all rows in the same columns.
@@ -184,20 +203,13 @@ class Sampler:
             moved(torch.zeros_like(mask), part, False)[:, -span:] for part in (todo & present, present)
         )
         blocks = whole_blocks(span, block, length, steps)
-        return Job(frame, masked, in_canvas, blocks, record, whole_canvas), positions + shared
+        return Job(frame, masked, in_canvas, blocks, record, whole_canvas, self.batch_size), positions + shared
 
     def _final_tokens(self, loop: Denoiser, columns: Tensor) -> Tensor:
         return loop.tokens.masked_fill(loop.masked | ~loop.job.in_canvas, self.special.end_of_text).gather(1, columns)
 
     def _trajectory(self, ids: Tensor, mask: Tensor, loop: Denoiser, columns: Tensor) -> Trajectory:
-        steps = int(loop.steps.max()) if loop.history else 0
-        predictions = torch.zeros((len(ids), steps + 1, self.width), dtype=torch.int32, device=ids.device)
-        entropy = torch.full_like(predictions, torch.nan, dtype=torch.float32)
-        rows, taken = torch.arange(len(ids), device=ids.device), torch.zeros_like(loop.steps)
-        for working, guesses, entropies in loop.history:
-            slots = torch.where(working, taken, steps)  # a row that only waited writes to the spare last slot
-            predictions[rows, slots], entropy[rows, slots] = guesses.gather(1, columns), entropies.gather(1, columns)
-            taken += working
+        predictions, entropy = loop.records(columns)
         threshold = self.config.confidence_threshold
         fixed = threshold is None and not self.family.block_causal
         commit_step, confidence = loop.commit_step.gather(1, columns), loop.confidence.gather(1, columns)
@@ -208,8 +220,8 @@ class Sampler:
             prompt_mask=mask,
             tokens=self._final_tokens(loop, columns),
             commit_step=commit_step,
-            predictions=predictions[:, :steps],
-            entropy=entropy[:, :steps],
+            predictions=predictions,
+            entropy=entropy,
             steps=loop.steps,
             max_completion_length=self.config.max_completion_length,
             special=self.special,

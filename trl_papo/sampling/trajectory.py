@@ -178,6 +178,13 @@ class Trajectory:
         return self.cut(self.prediction(torch.full_like(steps, row), steps))
 
 
+def within_blocks(trajectory: Trajectory, block_length: int) -> Trajectory:
+    """Forget what each step of a bidirectional model predicted beyond its current block."""
+    blocks = torch.arange(trajectory.tokens.shape[1], device=trajectory.tokens.device) // block_length
+    current = blocks[(~trajectory.entropy.isnan()).byte().argmax(dim=2, keepdim=True)]
+    return replace(trajectory, entropy=trajectory.entropy.masked_fill(blocks > current, torch.nan))
+
+
 def joined(parts: Sequence[Trajectory]) -> Trajectory:
     """Make one trajectory of batches whose prompts are padded to the same width."""
     if len(parts) == 1:

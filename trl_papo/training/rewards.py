@@ -156,13 +156,13 @@ class RewardScorer:
         args: GRPOConfig,
     ) -> None:
         self._call, self._rewards, self._names, self._tokenizer, self._args = call, rewards, names, tokenizer, args
-        self.transcriber = Transcriber(tokenizer)
+        self.transcriber, self.reads_steps = Transcriber(tokenizer), any(map(reads_trajectory, rewards))
         self.for_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards)
         self.outcome_only = [index for index in range(len(rewards)) if index not in self.for_predictions]
 
     def step_texts(self, trajectory: Trajectory) -> list[list[str]] | None:
         """Each rollout's prediction at every step, if a reward asks for them."""
-        if not any(map(reads_trajectory, self._rewards)):
+        if not self.reads_steps:
             return None
         return [self.transcriber.texts(trajectory.step_predictions(row)) for row in range(len(trajectory.tokens))]
 

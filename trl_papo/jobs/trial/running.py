@@ -36,7 +36,7 @@ _SETTINGS = (
     *("bf16", "fp16", "per_device_train_batch_size", "gradient_accumulation_steps", "num_generations"),
     *("num_iterations", "beta", "max_completion_length", "block_length", "diffusion_steps", "kv_cache"),
     *("confidence_threshold", "rollout_batch_size", "activation_checkpointing", "ds3_gather_for_generation"),
-    "torch_compile",
+    *("torch_compile", "compile_rollouts"),
 )
 _COMPLETIONS, _CHARACTERS = 4, 300
 

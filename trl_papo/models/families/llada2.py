@@ -11,7 +11,7 @@ from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeMLP
 
 from trl_papo.models.families.blocks import BlockCausal
 from trl_papo.models.layers.decoder import DecoderFamily
-from trl_papo.models.layers.experts import ExpertsConfig, ExpertsModel, SameExperts, SparseMLP, scores_in_float32
+from trl_papo.models.layers.experts import ExpertsConfig, ExpertsModel, OwnMixing, SparseMLP, scores_in_float32
 from trl_papo.models.layers.layer import DecoderLayer, LayerParts
 from trl_papo.models.layers.qwen import mlp_parts
 
@@ -91,7 +91,7 @@ class LLaDA2SparseMLP(SparseMLP):
     def route(self, tokens: Tensor, given: Tensor | None = None) -> tuple[Tensor, Tensor]:
         return self.gate(tokens, given)
 
-    def forward(self, hidden: Tensor, ops: SameExperts | None = None) -> Tensor:
+    def forward(self, hidden: Tensor, ops: OwnMixing | None = None) -> Tensor:
         return super().forward(hidden, ops) + self.shared_experts(hidden)
 
 

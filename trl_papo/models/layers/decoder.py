@@ -29,8 +29,10 @@ from trl_papo.models.families.family import Family, family_of
 from trl_papo.models.layers.arithmetic import STANDARD, Arithmetic, additive_mask
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, Selection, positions_of
+from trl_papo.models.layers.layer import DecoderLayer
 from trl_papo.models.layers.ragged import RaggedRows
 from trl_papo.models.layers.rotary import check_rotary, frequencies, steady_length
+from trl_papo.models.layers.window import Window
 from trl_papo.models.tokens import remember_special_tokens
 
 _LOADING_PROBLEMS = {
@@ -171,13 +173,7 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         if (tokens := read.tokens if read else None) is not None and ids is not None:
             ids, positions = tokens.pick(ids), tokens.pick(positions)
         hidden = self.get_input_embeddings()(ids) if embeddings is None else embeddings
-        if hidden.device not in self._frequencies:
-            self._frequencies[hidden.device] = frequencies(self.config, hidden.device)
-        rates, scale = self._frequencies[hidden.device]
-        angles = positions[..., None, None].float() * rates
-        dtype = torch.float32 if self.rotary_in_float32 else hidden.dtype
-        cos, sin = (angles.cos() * scale).to(dtype), (angles.sin() * scale).to(dtype)
-        cos, sin = torch.cat([cos, cos], dim=-1), torch.cat([-sin, sin], dim=-1)
+        cos, sin = self._turns(positions, hidden)
         mask = None if visible is None else additive_mask(visible, hidden.dtype)
         ragged = None if tokens is None or visible is None else RaggedRows.of(tokens, visible, hidden.dtype)
         layers, norm = self.stack
@@ -185,6 +181,34 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         for layer in early:
             hidden = layer(hidden, cos, sin, ragged or mask, cache, tokens, None, ops)
         return ops.norm(norm, last(hidden, cos, sin, mask, cache, tokens, read, ops))
+
+    def window_hidden(self, ids: Tensor, positions: Tensor, window: Window, ops: Arithmetic) -> Tensor:
+        """Run the flat tokens of a window up to the vocabulary projection: (tokens, d)."""
+        hidden = self.get_input_embeddings()(ids)
+        (cos, sin), (layers, norm) = self._turns(positions, hidden), self.stack
+        for layer in layers:
+            hidden = layer(hidden, cos, sin, window, None, None, None, ops)
+        return ops.norm(norm, hidden)
+
+    def _turns(self, positions: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """Give the rotary embedding's cosines, and its sines with the sign of each half of a head."""
+        if hidden.device not in self._frequencies:
+            rates, scale = frequencies(self.config, hidden.device)
+            self._frequencies[hidden.device] = torch.cat([-rates, rates]), scale
+        rates, scale = self._frequencies[hidden.device]
+        angles = positions.view(*positions.shape, 1, 1) * rates
+        dtype = torch.float32 if self.rotary_in_float32 else hidden.dtype
+        cos, sin = (each if scale == 1 else each * scale for each in (angles.cos(), angles.sin()))
+        return cos.to(dtype), sin.to(dtype)
+
+    @property
+    def sharing(self) -> int:
+        """This is the number of a layer's heads that attend to the same keys."""
+        return (
+            next(layer for layer in self.stack[0] if isinstance(layer, DecoderLayer))
+            .parts()
+            .attention.num_key_value_groups
+        )
 
     def forward(
         self,

@@ -82,22 +82,61 @@ class SparseMLP(nn.Module):
         weights = scores.gather(1, chosen)
         return chosen, weights / weights.sum(dim=-1, keepdim=True) if self.config.norm_topk_prob else weights
 
-    def forward(self, hidden: Tensor, ops: "SameExperts | None" = None) -> Tensor:
-        tokens, kept = hidden.flatten(0, -2), {} if ops is None else ops.chosen
-        chosen, weights = self.route(tokens, kept[self.index].long() if self.index in kept else None)
-        if ops is not None and self.index not in kept:
-            kept[self.index] = chosen.short()
-        return self.experts(tokens, chosen, weights).view_as(hidden)
+    def forward(self, hidden: Tensor, ops: "OwnMixing | None" = None) -> Tensor:
+        tokens = hidden.flatten(0, -2)
+        return (self.experts(tokens, *self.route(tokens)) if ops is None else ops.mix(self, tokens)).view_as(hidden)
 
 
-class SameExperts(Arithmetic):
+class OwnMixing(Arithmetic):
+    """Is an arithmetic that has its own way to run a layer's experts."""
+
+    def mix(self, block: SparseMLP, tokens: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def add_projected(self, residual: Tensor, projection: nn.Module, hidden: Tensor) -> Tensor:
+        return residual + (projection(hidden, ops=self) if isinstance(projection, SparseMLP) else projection(hidden))
+
+
+class SameExperts(OwnMixing):
     """Notes the experts that its first pass chooses, and gives them to every later pass on the same tokens."""
 
     def __init__(self, chosen: dict[int, Tensor]) -> None:
         self.chosen = chosen  # by layer: (tokens, experts of each)
 
-    def add_projected(self, residual: Tensor, projection: nn.Module, hidden: Tensor) -> Tensor:
-        return residual + (projection(hidden, ops=self) if isinstance(projection, SparseMLP) else projection(hidden))
+    def mix(self, block: SparseMLP, tokens: Tensor) -> Tensor:
+        kept = self.chosen.get(block.index)
+        chosen, weights = block.route(tokens, None if kept is None else kept.long())
+        if kept is None:
+            self.chosen[block.index] = chosen.short()
+        return block.experts(tokens, chosen, weights)
+
+
+class FixedShapes(OwnMixing):
+    """Serves a compiled step, in which no shape may depend on the routing and nothing may wait for the host.
+
+    torch has such a kernel for bfloat16 on Hopper and Blackwell. Elsewhere every expert runs on every token, which a
+    small step can afford, since it reads most experts' weights anyway.
+    """
+
+    def mix(self, block: SparseMLP, tokens: Tensor) -> Tensor:
+        (chosen, weights), experts = block.route(tokens), block.experts
+        shares = weights.new_zeros((len(tokens), block.config.num_experts)).scatter(1, chosen, weights).T[..., None]
+        if isinstance(experts, SeparateExperts):
+            outputs = torch.stack([expert(tokens) for expert in experts])
+        elif isinstance(experts, Qwen3MoeExperts) and not _has_grouped_kernel(experts.down_proj):
+            joined = nn.functional.linear(tokens, experts.gate_up_proj.flatten(0, 1)).unflatten(1, (len(shares), -1))
+            gate, up = joined.transpose(0, 1).chunk(2, dim=-1)
+            outputs = (experts.act_fn(gate) * up) @ experts.down_proj.mT
+        else:
+            return experts(tokens, chosen, weights)
+        return (outputs * shares).sum(dim=0).to(tokens.dtype)
+
+
+def _has_grouped_kernel(weight: Tensor) -> bool:
+    is_nvidia = weight.is_cuda and torch.version.hip is None
+    return (
+        is_nvidia and weight.dtype == torch.bfloat16 and torch.cuda.get_device_capability(weight.device)[0] in (9, 10)
+    )
 
 
 def has_experts(model: nn.Module) -> bool:

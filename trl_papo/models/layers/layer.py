@@ -14,6 +14,7 @@ from trl_papo.models.layers.arithmetic import Activation, Arithmetic, AttentionM
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Selection, Tokens
 from trl_papo.models.layers.ragged import RaggedRows
+from trl_papo.models.layers.window import Window
 
 
 @dataclass(frozen=True)
@@ -49,18 +50,21 @@ class DecoderLayer(GradientCheckpointingLayer):
         hidden: Tensor,
         cos: Tensor,
         sin: Tensor,
-        mask: Tensor | RaggedRows | None,
+        mask: Tensor | RaggedRows | Window | None,
         cache: KVCache | None,
         tokens: Tokens | None,
         read: Selection | None,
         ops: Arithmetic,
     ) -> Tensor:
-        """`hidden` is (rows, columns, d), or (tokens, d) with `tokens`, and so is the result.
+        """`hidden` is (rows, columns, d), or (tokens, d) with `tokens` or a window, and so is the result.
 
         With `read` the result is (read, d), and all tokens still give keys and values.
         """
         parts = self.parts()
-        hidden = self._attend(parts, hidden, cos, sin, mask, cache, tokens, read, ops)
+        if isinstance(mask, Window):
+            hidden = self._attend_in_window(parts, hidden, cos, sin, mask, ops)
+        else:
+            hidden = self._attend(parts, hidden, cos, sin, mask, cache, tokens, read, ops)
 
         def add_mlp(part: Tensor) -> Tensor:
             normed = ops.norm(parts.mlp_norm, part)
@@ -74,6 +78,14 @@ class DecoderLayer(GradientCheckpointingLayer):
         for part in hidden.view(-1, hidden.shape[-1]).split(ops.tokens_at_once):
             add_mlp(part)  # in place
         return hidden
+
+    def _attend_in_window(
+        self, parts: LayerParts, hidden: Tensor, cos: Tensor, sin: Tensor, window: Window, ops: Arithmetic
+    ) -> Tensor:
+        normed = ops.norm(parts.attention_norm, hidden)
+        projected = [ops.project(projection, normed) for projection in parts.projections]
+        heads = ops.heads(parts.attention, projected, (parts.query_norm, parts.key_norm), cos, sin)
+        return ops.add_projected(hidden, parts.attention_out, window.attend(self.index, *heads))
 
     def _attend(
         self,

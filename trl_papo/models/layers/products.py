@@ -7,10 +7,11 @@ The choice rests on the processor and on shapes, never on a timing, so it is the
 
 import os
 import platform
+import re
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,22 +20,40 @@ from transformers.models.qwen3_moe.modeling_qwen3_moe import Qwen3MoeExperts
 
 SWITCH = "TRL_PAPO_ONEDNN"  # an environment variable; 0 leaves every product to torch's default
 
-# Below these, a call costs more than it gains. A weight too large for the processor's cache gains from two rows on.
-MIN_SIDE, MIN_WEIGHTS, MIN_ROWS, MIN_WORK, UNCACHED_WEIGHTS = 256, 2**18, 16, 2**24, 2**23
+UNCACHED_WEIGHTS = 2**23  # a weight too large for the processor's cache gains from two rows on
 # oneDNN builds a kernel for each shape, in 2 ms, and keeps its 0.6 MiB. So rows are cut and padded to these few counts.
-_HEIGHTS = (16, 24, 32, 40, 48, 64, 80, 96, 112, 128, 192, 256, 512)
+_HEIGHTS = (8, 16, 24, 32, 40, 48, 64, 80, 96, 112, 128, 192, 256, 512)
 _WIDTH = 4096  # the outputs of one call, so that a chunk of logits never exists twice
+
+
+class Limits(NamedTuple):
+    """Below any of these, a call costs more than it gains."""
+
+    side: int
+    weights: int
+    rows: int
+    work: int
 
 
 def _onednn(rows: Tensor, weight: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise.default(rows, weight, None, "none", [], None)
 
 
+def _processor() -> str:
+    described = Path("/proc/cpuinfo")
+    return described.read_text() if described.exists() else platform.processor()
+
+
+@cache
+def limits() -> Limits:
+    """AMD's family 26, Zen 5, is the first to work on 512 bits at once, so there smaller products gain too."""
+    family = re.search(r"family\W+(\d+)", _processor(), re.IGNORECASE)
+    return Limits(192, 10**5, 4, 2**20) if family and int(family[1]) >= 26 else Limits(256, 2**18, 16, 2**24)
+
+
 def _is_amd_with_avx512() -> bool:
     """Say whether MKL leaves the widest instructions unused, as it does on processors that are not Intel's."""
-    described = Path("/proc/cpuinfo")
-    vendor = described.read_text() if described.exists() else platform.processor()
-    return "AuthenticAMD" in vendor and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return "AuthenticAMD" in _processor() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 @cache
@@ -55,16 +74,16 @@ def _is_on() -> bool:
 
 
 def _is_large(outputs: int, inputs: int) -> bool:
-    return outputs * inputs >= MIN_WEIGHTS and min(outputs, inputs) >= MIN_SIDE
+    return outputs * inputs >= limits().weights and min(outputs, inputs) >= limits().side
 
 
 def gains(hidden: Tensor, weight: Tensor) -> bool:
     """Say whether oneDNN should multiply `hidden` (..., inputs) by `weight` (outputs, inputs)."""
-    if not hidden.is_cpu or torch.compiler.is_compiling() or weight.numel() < MIN_WEIGHTS:
+    if not hidden.is_cpu or torch.compiler.is_compiling() or weight.numel() < (least := limits()).weights:
         return False
     rows, size = hidden.numel() // weight.shape[1], weight.numel()
     return (
-        (rows > 1 if size >= UNCACHED_WEIGHTS else rows >= MIN_ROWS and rows * size >= MIN_WORK)
+        (rows > 1 if size >= UNCACHED_WEIGHTS else rows >= least.rows and rows * size >= least.work)
         and _is_large(*weight.shape)
         and hidden.dtype == weight.dtype == torch.float32
         and {type(hidden), type(weight)} <= {Tensor, nn.Parameter}
@@ -91,16 +110,22 @@ def _padded_product(rows: Tensor, weight: Tensor) -> Tensor:
         result = _onednn(nn.functional.pad(rows, (0, 0, 0, missing)) if missing else rows, weight)
     except RuntimeError:
         return default_linear(rows, weight)
-    return result.resize_(len(rows), len(weight))
+    return result.resize_(len(rows), len(weight)) if missing else result
 
 
 def product(hidden: Tensor, weight: Tensor, onto: Tensor | None = None) -> Tensor:
     """Multiply where `gains` allows it, without gradients. With `onto`, the result is added to that in place."""
-    rows, shape = hidden.reshape(-1, hidden.shape[-1]), (*hidden.shape[:-1], len(weight))
+    rows, shape = (
+        hidden if hidden.dim() == 2 else hidden.reshape(-1, hidden.shape[-1]),
+        (*hidden.shape[:-1], len(weight)),
+    )
     heights = _cut(len(rows))
     width = _WIDTH if weight.is_contiguous() else len(weight)  # oneDNN's fast kernels read no weight with gaps
-    if onto is None and len(heights) == 1 and len(weight) <= width:
-        return _padded_product(rows, weight).resize_(shape)  # a view could not be changed in place under autograd
+    if len(heights) == 1 and len(weight) <= width:
+        result = _padded_product(rows, weight)
+        if hidden.dim() != 2:
+            result.resize_(shape)  # a view could not be changed in place under autograd
+        return result if onto is None else onto.add_(result)
     result = hidden.new_empty(shape) if onto is None else onto
     write = Tensor.copy_ if onto is None else Tensor.add_
     for part, columns in zip(weight.split(width), result.view(len(rows), -1).split(width, dim=1), strict=True):

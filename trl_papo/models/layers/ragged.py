@@ -1,4 +1,4 @@
-"""Attention one row at a time, for rows so unequal that a batch would be mostly padding and repeats."""
+"""Attention one row at a time on a CPU, for rows so unequal that a batch would be mostly padding and repeats."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,8 @@ class RaggedRows:
     @torch.compiler.disable
     def of(cls, tokens: Tokens, visible: Tensor, dtype: torch.dtype) -> "RaggedRows | None":
         rows, columns = tokens.of_cell.shape
-        if (rows * columns - len(tokens.cells)) * visible.shape[2] < rows * LEAST_SAVING:
+        # On a GPU, a wait for the host and a launch for each row of each layer would cost more than the padding.
+        if not visible.is_cpu or (rows * columns - len(tokens.cells)) * visible.shape[2] < rows * LEAST_SAVING:
             return None
         seen = visible.any(dim=1).int()
         counts = torch.zeros_like(tokens.of_cell[:, 0]).index_add_(
