@@ -1,9 +1,10 @@
 """Runs the study of docs/algorithms.md, with `trl-papo sft`, `sweep` and `report`. Run it from the project's root.
 
-    python benchmarks/study.py [search | falls | final] [--output_dir runs/study]
+    python benchmarks/study.py [search | falls | precision | final] [--output_dir runs/study]
 
 `search` tries the settings from which each method's were picked. `falls` tries remedies for runs that fall back after
-their peak. `final` gives the results, and needs idle cores. Each continues where it stopped, and writes its tables.
+their peak. `precision` compares bf16 with float32. `final` gives the results, and needs idle cores. Each continues
+where it stopped, and writes its tables.
 """
 
 import argparse
@@ -108,6 +109,12 @@ def falls(folder):
         say_falls(schedule, (folder / "falls/chain").glob(f"*lr_scheduler_type-{schedule}*"))
 
 
+def precision(folder):
+    rows = {name: ROWS[name] for name in ("papo", "papo_committed")}
+    sweep(folder, "precision", "chain", rows, [0], range(5), "bf16=false,true", "--eval_config", STUDY / "eval.yaml")
+    command("report", folder / "precision/chain", "--output", folder / "precision.md")
+
+
 def final(folder):
     for names, seeds in ((LEADING, SEEDS), ([name for name in ROWS if name not in LEADING], FEW_SEEDS)):
         for task in TASKS:
@@ -124,7 +131,7 @@ def final(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    stages = {stage.__name__: stage for stage in (search, falls, final)}
+    stages = {stage.__name__: stage for stage in (search, falls, precision, final)}
     parser.add_argument("stage", nargs="?", default="final", choices=stages)
     parser.add_argument("--output_dir", type=Path, default=Path("runs/study"))
     args = parser.parse_args()

@@ -3,8 +3,10 @@
 import json
 import re
 import shutil
+from unittest.mock import patch
 
 import pytest
+import torch
 
 from tests.journeys.commands import command
 from tests.rows import write_rows
@@ -80,3 +82,19 @@ def test_a_deepspeed_config_of_the_users_own_is_read(tmp_path):
     assert planned_launch({"deepspeed": str(file), "num_processes": 2}) == Launch(2, 3, True, False)
     with pytest.raises(PapoError, match="has the stage '3'"):
         planned_launch({"deepspeed": {"zero_optimization": {"stage": "3"}}})
+
+
+@pytest.mark.parametrize(
+    ("ability", "bf16", "sizes", "is_suggested"),
+    [
+        ("avx512_bf16", "false", LLADA_8B, True),
+        ("amx_bf16", "false", LLADA_8B, True),
+        ("avx512_f", "false", LLADA_8B, False),
+        ("avx512_bf16", "true", LLADA_8B, False),
+        ("avx512_bf16", "false", {}, False),
+    ],
+)
+def test_bf16_is_suggested_for_a_wide_model_on_a_cpu_that_has_it(planned, ability, bf16, sizes, is_suggested):
+    with patch.object(torch.cpu, "get_capabilities", lambda: {ability: True}):
+        said = planned("--use_cpu", "--bf16", bf16, "--gpu_memory", 500, sizes=sizes or {"max_sequence_length": 4096})
+    assert ("set bf16 to true" in said) == is_suggested

@@ -16,6 +16,8 @@ from tests.sampling.streams import DECODERS, SIZES, AsOnAGPU, InStep, assert_sam
 from tests.tiny import PROMPTS
 from trl_papo import SamplingConfig, load_model
 from trl_papo.models.families.sdar import SDAR
+from trl_papo.models.layers import ragged
+from trl_papo.models.layers.frame import Tokens
 from trl_papo.sampling import Sampler
 from trl_papo.sampling.config import RolloutConfig
 from trl_papo.sampling.loop import Denoiser
@@ -172,7 +174,6 @@ def test_a_step_at_six_layers_makes_few_operator_calls(checkpoints, family, bloc
     with Calls() as calls:
         sampler.rollout([[3] * 8] * 6)
     counts = per_step(calls.names)[1:]
-    print(family, mean(counts), sorted(counts)[len(counts) // 2])
     assert len(counts) == 62 and mean(counts) <= most
 
 
@@ -192,3 +193,11 @@ def test_on_a_gpu_the_host_waits_once_a_block(checkpoints, family, threshold):
         assert [counts[start + 1 : start + 7] for start in (0, 8, 16, 24)] == [[0] * 6] * 4
     else:
         assert counts[1:] == [0] * 6 + ([1] + [0] * 7) * 3
+
+
+def test_only_a_cpu_attends_one_row_at_a_time(monkeypatch):
+    monkeypatch.setattr(ragged, "LEAST_SAVING", 0)
+    real = torch.tensor([[False, False, True], [True, True, True]])
+    tokens = Tokens.of(real, 4, None)
+    assert ragged.RaggedRows.of(tokens, real[:, None], torch.float32).queries == [1, 3]
+    assert ragged.RaggedRows.of(tokens, real[:, None].to("meta"), torch.float32) is None

@@ -33,10 +33,12 @@ from trl_papo.sampling.stream import has_small_steps
 from trl_papo.tasks import Row
 from trl_papo.tasks.base import Reward
 from trl_papo.tasks.calling import call_reward
+from trl_papo.training.devices import cpu_has_bfloat16
 from trl_papo.training.rewards import RewardFunc, process_reward_indices, reads_trajectory, reward_names
 
 # What a reward meets early in a run: nothing, and a reply that breaks off.
 _SAMPLES = ("", "<reasoning>\n2 + 2 is")
+_WIDE = 512  # a narrower model spends too little of its time in matrix products to gain from faster ones
 
 
 @dataclass(frozen=True)
@@ -189,6 +191,7 @@ def dry_run(settings: Settings, launch: Launch) -> DryRun:
     processes, room = launch.processes, gpu_bytes(settings.get("gpu_memory"))
     job = plan_job(settings, config_class=type("PAPOConfig", (PAPOConfig,), {"world_size": processes}))
     args, row, tokenizer = job.args, job.train_dataset[0], job.tokenizer
+    is_float32_on_cpu = args.use_cpu and not (args.bf16 or args.fp16)
     if not (settings.get("use_cpu") or "bf16" in settings or args.fp16):
         args.bf16 = True  # as it will be on a GPU, also where this machine has none
     if args.rollout_mixin is not None:
@@ -218,6 +221,8 @@ def dry_run(settings: Settings, launch: Launch) -> DryRun:
         *_memory_lines(memory, room),
         f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
     ]
+    if is_float32_on_cpu and cpu_has_bfloat16() and plan.family.config.hidden_size >= _WIDE:
+        lines += ["", "This CPU has bfloat16 instructions. To train on it, set bf16 to true, which should be faster."]
     if (misfit := _misfit(job, plan, sizes, load, launch, room)) is None:
         lines += ["", "The checks passed. No weights were loaded."]
     return DryRun(job, cost, "\n".join(lines), misfit)

@@ -16,6 +16,12 @@ def has_accelerator() -> bool:
     return torch.accelerator.is_available()
 
 
+def cpu_has_bfloat16() -> bool:
+    """Say whether the processor multiplies bfloat16 matrices itself. Others emulate that, more slowly than float32."""
+    abilities = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(abilities.get("avx512_bf16") or abilities.get("amx_bf16"))
+
+
 @cache
 def _driver_lists_a_gpu() -> bool:
     if any(Path("/dev").glob("nvidia[0-9]*")):
