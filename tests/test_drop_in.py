@@ -247,6 +247,22 @@ def test_torch_compile_covers_the_rollouts_and_gives_the_same_update(llada, tmp_
     assert largest_difference(weights, sgd_update(llada, tmp_path, kv_cache="dual")) < 1e-5
 
 
+def test_compile_rollouts_compiles_the_step_alone_and_gives_the_same_update(llada, tmp_path, monkeypatch):
+    torch._dynamo.reset()
+    compiled, with_gradients = torch.compile, []
+
+    def recording(graph, _):
+        with_gradients.append(torch.is_grad_enabled())
+        return graph
+
+    monkeypatch.setattr(torch, "compile", lambda step, **options: compiled(step, **options | {"backend": recording}))
+    weights = sgd_update(llada, tmp_path, kv_cache="dual", compile_rollouts=True)
+    assert with_gradients and not any(with_gradients)
+    assert largest_difference(weights, sgd_update(llada, tmp_path, kv_cache="dual")) < 1e-5
+    with pytest.raises(PapoError, match="compile_rollouts would have no effect"):
+        sgd_update(llada, tmp_path, compile_rollouts=True)
+
+
 def lengths(completions, **_):
     return [None if len(text) % 3 == 0 else len(text) for text in completions]
 

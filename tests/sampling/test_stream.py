@@ -61,6 +61,16 @@ def test_greedy_predictions_beyond_the_block_and_finished_states_are_the_plain_l
     assert torch.equal(greedy.finish(ours, rows, steps), greedy._finish(Denoiser, ours, rows, steps, None))
 
 
+def test_predictions_drawn_beyond_the_block_depend_on_neither_the_slots_nor_their_width(checkpoints):
+    class Wide(Stream):
+        def _width(self, needed):
+            return needed + 40
+
+    model = stopping(checkpoints["llada"])
+    one, other = (roll_out(model, d, batch_size=slots, kv_cache="dual") for d, slots in ((Stream, None), (Wide, 3)))
+    assert torch.equal(one.predictions, other.predictions)
+
+
 def test_rows_of_one_prompt_draw_apart_and_a_seed_counts_from_the_first_row(checkpoints):
     model, prompts = load_model(checkpoints["sdar"]), PROMPTS[:1] * 6
     whole = roll_out(model, prompts=prompts, batch_size=2).tokens

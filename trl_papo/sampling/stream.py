@@ -44,6 +44,7 @@ class _Seat:
     is_live: bool = True
     block: int = 0
     left: int = 0  # the masks in that block
+    noise: torch.Generator | None = None
 
 
 class Stream(Denoiser):
@@ -101,7 +102,6 @@ class Stream(Denoiser):
 
     def run(self, on_step: Callable[[Denoiser], None] | None = None) -> None:
         self._on_step, self._layout = on_step, cache(self._new_layout)
-        self._noise_ahead = self._noise_of(-1)
         while self._reseat():
             live = {slot: seat for slot, seat in enumerate(self._seats) if seat.is_live}
             reopens = not self.policy.family.block_causal
@@ -170,15 +170,17 @@ class Stream(Denoiser):
     def _cached(self) -> list[Tensor]:
         return self._filling.cached if self._filling else []
 
-    def _noise_of(self, row: int) -> torch.Generator:
-        return torch.Generator(self.tokens.device).manual_seed((self._seed + row) % 2**63)
+    def _draw(self, slots: list[int], shape: tuple[int, ...]) -> Tensor:
+        """Draw uniform numbers for the row in each of these slots, from that row's own generator."""
+        seats, device = [self._seats[slot] for slot in slots], self.tokens.device
+        for seat in seats:
+            seat.noise = seat.noise or torch.Generator(device).manual_seed((self._seed + seat.row) % 2**63)
+        return torch.stack([torch.rand(shape, generator=seat.noise, device=device) for seat in seats])
 
     def _admit(self, slots: list[int]) -> None:
         rows, frame, size = [self._seats[slot].row for slot in slots], self.frame, self.policy.block_length
         index, shape = self.steps.new_tensor(rows), (len(self.job.blocks), size + 1, size, 3)
-        noise = self.confidence.new_zeros((len(rows), 0))
-        if self._is_random:
-            noise = torch.stack([torch.rand(shape, generator=self._noise_of(n), device=index.device) for n in rows])
+        noise = self._draw(slots, shape) if self._is_random else self.confidence.new_zeros((len(rows), 0))
         spans = (pad(each[index], (self.offset, 0)) for each in (self.job.in_canvas, self._todo))
         wholes = (each[index] for each in (frame.ids, frame.positions, frame.real, frame.in_prompt))
         new = Slots._make([*(pad(each, self._margins) for each in (*wholes, *spans)), torch.zeros_like(index), noise])
@@ -210,7 +212,7 @@ class Stream(Denoiser):
 
         uniform = None
         if place.noise is not None:
-            uniform = torch.rand((*read.shape, 3), generator=self._noise_ahead, device=index.device)
+            uniform = pad(self._draw(opening, (rules.columns.numel(), 3)), (0, 0, self._start, 0))
             uniform.scatter_(1, place.columns[..., None].expand_as(place.noise), place.noise)
         guess, confidence = torch.zeros_like(slots.ids), torch.zeros_like(slots.ids, dtype=torch.float32)
         latest = [guess, confidence, torch.full_like(confidence, torch.nan)]
