@@ -33,6 +33,10 @@ def test_training_raises_a_simple_reward(checkpoints, tmp_path, algorithm, famil
     assert fmean(rewards[-2:]) > fmean(rewards[:2]) + 0.2
 
 
+def varied(completion_ids, **_):
+    return [sum(ids) % 11 / 11 for ids in completion_ids]
+
+
 @pytest.mark.parametrize("algorithm", [name for name, method in ALGORITHMS.items() if method.has_own_loss()])
 def test_an_update_starts_on_policy_and_does_not_depend_on_the_micro_batch(checkpoint, tmp_path, algorithm):
     settings = {
@@ -43,7 +47,7 @@ def test_an_update_starts_on_policy_and_does_not_depend_on_the_micro_batch(check
         "max_steps": 1,
     }
     settings |= {"states_per_update": 2} if algorithm in ("d2", "agrpo", "fork_grpo") else {}
-    whole = make_trainer(early(checkpoint), tmp_path / "a", per_device_train_batch_size=8, **settings)
+    whole = make_trainer(early(checkpoint), tmp_path / "a", varied, per_device_train_batch_size=8, **settings)
     whole.model.train()
     cycle = whole._prepare_inputs([row for row in prompts(2) for _ in range(4)])["cycle"]
     assert_on_policy(cycle)
