@@ -27,6 +27,7 @@ from tests.tiny import (
 from trl_papo import load_model
 from trl_papo.models.scoring import head
 from trl_papo.models.scoring.policy import Policy
+from trl_papo.sampling.small_step import take_step
 
 
 def spy(model, tmp_path, **settings):
@@ -71,6 +72,13 @@ def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint
         (replayed.extend if torch.is_grad_enabled() else rolled.update)(tuple(ids.tolist()) for ids in seen)
         return plain(self, frame, read, fed, cache)
 
+    def watch_small_step(rules, slots, view, **options):
+        for ids, real, columns in zip(slots.ids, slots.real, rules.columns[slots.block], strict=True):
+            ends = [columns[-1] + 1, *[columns[0]] * rules.policy.family.shift]  # a shift reads the finished block too
+            rolled.update(tuple(ids[:end][real[:end]].tolist()) for end in ends)
+        return take_step(rules, slots, view, **options)
+
+    monkeypatch.setattr("trl_papo.sampling.stream.take_step", watch_small_step)
     monkeypatch.setattr(Policy, "hidden", watch)
     monkeypatch.setattr(Policy, "frozen_log_probs", lambda self, states, size: torch.zeros(states.canvas.shape))
     settings = {"gradient_accumulation_steps": 2, "num_iterations": 4, "max_steps": 4, "max_completion_length": 24}

@@ -24,8 +24,10 @@ def stored(tmp_path):
 
 
 @pytest.mark.parametrize("name", SEEDED)
-def test_a_seeded_run_logs_the_releases_losses(checkpoints, tmp_path, name):
+def test_a_seeded_run_logs_the_releases_losses(checkpoints, tmp_path, name, monkeypatch):
     family, settings = SEEDED[name]
+    if "confidence_threshold" in settings:  # rows that go apart draw other numbers; test_stream.py ties the two loops
+        monkeypatch.setattr("trl_papo.sampling.sampler.has_small_steps", lambda *_: False)
     for key, values in seeded_log(checkpoints[family], tmp_path, **settings).items():
         assert values == pytest.approx(LOSSES[name][key], rel=1e-4, abs=1e-5), key
 

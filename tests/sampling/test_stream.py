@@ -71,6 +71,21 @@ def test_predictions_drawn_beyond_the_block_depend_on_neither_the_slots_nor_thei
     assert torch.equal(one.predictions, other.predictions)
 
 
+@pytest.mark.parametrize("settings", [{}, SETTINGS[0], {"diffusion_steps": 10, "cfg_scale": 1.0}], ids=str)
+@pytest.mark.parametrize("family", ["llada", "dream", "sdar", "converted"])
+def test_rows_in_step_take_the_plain_loops_random_numbers(checkpoints, family, settings):
+    def rolled_out(denoiser, whole_canvas):
+        torch.manual_seed(0)
+        return roll_out(model, denoiser, options={"seed": None, "whole_canvas": whole_canvas}, **settings)
+
+    model = stopping(checkpoints[family])
+    # A host that does not ask cannot know that the only rows with work left in a block have met their stop.
+    for denoiser, whole_canvas in ((Stream, False), (AsOnAGPU, True)):
+        found, wanted = rolled_out(denoiser, whole_canvas), rolled_out(Denoiser, whole_canvas)
+        assert_same(found, wanted)
+        assert torch.equal(*(each.predictions[~wanted.entropy.isnan()] for each in (found, wanted)))
+
+
 def test_rows_of_one_prompt_draw_apart_and_a_seed_counts_from_the_first_row(checkpoints):
     model, prompts = load_model(checkpoints["sdar"]), PROMPTS[:1] * 6
     whole = roll_out(model, prompts=prompts, batch_size=2).tokens

@@ -143,6 +143,8 @@ class Sampler:
         written token is edited.
         """
         denoiser = self._denoiser if passes is None else Lookahead
+        if denoiser is Stream and not self.batch_size:  # these rows begin in different blocks, so they are not in step
+            denoiser = Denoiser
         size = self._rows_a_job(denoiser, len(rows))
         parts = zip(rows.split(size), steps.split(size), strict=True)
         return torch.cat([self._finish(denoiser, trajectory, *part, passes) for part in parts])

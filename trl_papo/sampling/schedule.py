@@ -22,6 +22,10 @@ class Block:
         marks = list(accumulate(self.quotas))
         return [next((mark - done for mark in marks if mark > done), 0) for done in range(marks[-1] + 1)]
 
+    def steps_for(self, done: int, left: int) -> int:
+        """Count the steps that fill the masks that are `left` after `done` tokens. With none left, a block is new."""
+        return 1 + sum(done < mark < done + left for mark in accumulate(self.quotas)) if left else self.steps
+
 
 def split_canvas(canvas: int, block_length: int, steps: int) -> list[Block]:
     """Blocks from left to right, the last perhaps shorter, that share exactly `steps` in proportion to their size."""

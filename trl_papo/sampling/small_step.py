@@ -31,7 +31,7 @@ class Slots(NamedTuple):
     in_canvas: Tensor
     todo: Tensor  # the masks that will be filled in. A row that has ended has none
     block: Tensor  # (slots,): the number of the row's block
-    noise: Tensor  # (slots, blocks, tokens written in the block, block length, 3): for a draw, and for a random order
+    noise: Tensor  # (slots, blocks, 1 or tokens written in the block, block length, 3): for a draw, and for an order
 
 
 class Rules(NamedTuple):
@@ -119,7 +119,8 @@ def locate(rules: Rules, slots: Slots) -> Place:
     progress = (slots.in_canvas.gather(1, columns) ^ candidates).sum(dim=1)
     noise = None
     if slots.noise.numel():
-        noise = slots.noise[torch.arange(len(columns), device=columns.device), slots.block, progress]
+        when = progress if slots.noise.shape[2] > 1 else 0
+        noise = slots.noise[torch.arange(len(columns), device=columns.device), slots.block, when]
     return Place(columns, candidates, rules.quotas[slots.block, progress], noise)
 
 

@@ -44,6 +44,7 @@ class _Seat:
     is_live: bool = True
     block: int = 0
     left: int = 0  # the masks in that block
+    done: int = 0  # and the tokens that have been written in it
     noise: torch.Generator | None = None
 
 
@@ -51,7 +52,10 @@ class Stream(Denoiser):
     """Denoises any number of rows in at most `job.batch_size` slots, by `Denoiser`'s rules.
 
     A row begins with a pass over all of its columns, and so does each block under the dual cache, and each step with no
-    cache. All other steps are small. Every row has noise of its own, so when it runs and beside whom changes no draw.
+    cache. All other steps are small.
+
+    Given a batch size, a seed or a threshold, every row has noise of its own, so when it runs and beside whom changes
+    no draw. Otherwise going apart gains nothing, and the rows keep *in step* and take the plain loop's random numbers.
 
     On a CPU the host asks after every step where the rows stand, which is free, and feeds nothing that is not needed.
     Elsewhere it asks once a block, or under a threshold every few steps.
@@ -96,8 +100,9 @@ class Stream(Denoiser):
         lanes = self._capacity * self._rules.lanes
         self._filling = None if self.cache is None else Filling(lanes, self._start + span, self._buffer)
         self._is_random = bool(config.temperature) or config.remasking == "random"
+        self._in_step = job.batch_size is None and job.seed is None and config.confidence_threshold is None
         self._seed = job.seed or 0
-        if job.seed is None and self._is_random:
+        if job.seed is None and self._is_random and not self._in_step:
             self._seed = int(torch.randint(2**62, (), generator=generator, device=device))
 
     def run(self, on_step: Callable[[Denoiser], None] | None = None) -> None:
@@ -106,10 +111,13 @@ class Stream(Denoiser):
             live = {slot: seat for slot, seat in enumerate(self._seats) if seat.is_live}
             reopens = not self.policy.family.block_causal
             opening = [n for n, seat in live.items() if seat.is_new or not self._filling or (reopens and not seat.left)]
+            first = next(iter(live.values()))
             if opening:
+                self._renew_noise(first.block + (not first.is_new))
                 self._take_whole_step(opening)
             else:
                 for advances in self._small_steps(list(live.values())):
+                    self._renew_noise(first.block)
                     self._note(self._seated, self._take_small_step(advances))
             self._ask()
         self._settle()
@@ -136,10 +144,11 @@ class Stream(Denoiser):
 
     def _ask(self) -> None:
         """Wait for the device, and learn where each row stands."""
-        todo, block = self._slots.todo, self._slots.block
-        facts = torch.stack([todo.any(dim=1), block, todo.gather(1, self._rules.columns[block]).sum(dim=1)])
+        slots, columns = self._slots, self._rules.columns[self._slots.block]
+        left, size = (each.gather(1, columns).sum(dim=1) for each in (slots.todo, slots.in_canvas))
+        facts = torch.stack([slots.todo.any(dim=1), slots.block, left, size - left])
         for seat, *known in zip(self._seats, *facts.tolist(), strict=True):
-            seat.is_new, (seat.is_live, seat.block, seat.left) = False, known
+            seat.is_new, (seat.is_live, seat.block, seat.left, seat.done) = False, known
         if len(self._ledger.open) >= _OPEN_STEPS:
             self._settle()
 
@@ -177,10 +186,23 @@ class Stream(Denoiser):
             seat.noise = seat.noise or torch.Generator(device).manual_seed((self._seed + seat.row) % 2**63)
         return torch.stack([torch.rand(shape, generator=seat.noise, device=device) for seat in seats])
 
+    def _renew_noise(self, block: int) -> None:
+        """Give rows that are in step the numbers that the plain loop would draw for its next step in this block."""
+        if not (self._in_step and self._is_random):
+            return
+        noise, size = self._slots.noise.flatten(1, 3), self.job.blocks[block].stop - self.job.blocks[block].start
+        if self.config.temperature:
+            noise[:, : self.tokens.shape[1], :2] = self._uniform(*self.tokens.shape, 2)[self._seated]
+        if self.config.remasking == "random":
+            self._slots.noise[..., :size, 2] = self._uniform(len(self.tokens), size)[self._seated, None, None]
+
     def _admit(self, slots: list[int]) -> None:
         rows, frame, size = [self._seats[slot].row for slot in slots], self.frame, self.policy.block_length
         index, shape = self.steps.new_tensor(rows), (len(self.job.blocks), size + 1, size, 3)
-        noise = self._draw(slots, shape) if self._is_random else self.confidence.new_zeros((len(rows), 0))
+        if self._is_random and not self._in_step:
+            noise = self._draw(slots, shape)
+        else:
+            noise = self.confidence.new_zeros((len(rows), len(self.job.blocks) * self._is_random, 1, size, 3))
         spans = (pad(each[index], (self.offset, 0)) for each in (self.job.in_canvas, self._todo))
         wholes = (each[index] for each in (frame.ids, frame.positions, frame.real, frame.in_prompt))
         new = Slots._make([*(pad(each, self._margins) for each in (*wholes, *spans)), torch.zeros_like(index), noise])
@@ -212,7 +234,8 @@ class Stream(Denoiser):
 
         uniform = None
         if place.noise is not None:
-            uniform = pad(self._draw(opening, (rules.columns.numel(), 3)), (0, 0, self._start, 0))
+            span = slots.noise.flatten(1, 3) if self._in_step else self._draw(opening, (rules.columns.numel(), 3))
+            uniform = pad(span, (0, 0, self._start, 0))
             uniform.scatter_(1, place.columns[..., None].expand_as(place.noise), place.noise)
         guess, confidence = torch.zeros_like(slots.ids), torch.zeros_like(slots.ids, dtype=torch.float32)
         latest = [guess, confidence, torch.full_like(confidence, torch.nan)]
@@ -232,16 +255,13 @@ class Stream(Denoiser):
 
     def _small_steps(self, live: list[_Seat]) -> list[bool]:
         """List the steps to take before the host asks again, by whether rows leave their finished blocks in them."""
+        live = ([seat for seat in live if seat.left] or live) if self._in_step else live
         is_causal, advances = self.policy.family.block_causal, not all(seat.left for seat in live)
         if self._asks_freely:
             return [advances]
         if self.config.confidence_threshold is not None:
             return [advances] + [is_causal] * (STEPS_UNASKED - 1)
-        blocks = [self.job.blocks[seat.block] for seat in live]
-        needed = [
-            min(block.steps, -(-seat.left // block.quotas[-1])) or block.steps
-            for seat, block in zip(live, blocks, strict=True)
-        ]
+        needed = [self.job.blocks[seat.block].steps_for(seat.done, seat.left) for seat in live]
         # A block model's rows wait for each other, so that only one step of a block feeds two.
         return [advances] + [False] * ((max if is_causal else min)(needed) - 1)
 
