@@ -69,7 +69,7 @@ def rollout(model, count_tensors=False, only_block=False, **settings):
 def results(model, file, **settings):
     """Saves greedy completions of unequal prompts, and the gradient of all weights on their states of one step."""
     from trl_papo import SamplingConfig, load_model
-    from trl_papo.models.scoring.policy import States
+    from trl_papo.algorithms.base import States
     from trl_papo.sampling import Sampler
 
     sampler = Sampler(load_model(model), SamplingConfig(**settings | {"max_completion_length": 64}))
