@@ -48,7 +48,7 @@ def roll_out(model, denoiser=None, prompts=PROMPTS * 2, batch_size=None, options
 
 
 def assert_same(first, second):
-    """Draws beyond a step's block come from noise that is no row's own, so only their entropies are compared."""
+    """Beyond a step's block the plain loop has other noise than a stream, so there only entropies are compared."""
     for name in ("tokens", "commit_step", "steps"):
         assert torch.equal(getattr(first, name), getattr(second, name)), name
     written = first.completion_mask
