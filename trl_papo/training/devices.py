@@ -18,7 +18,7 @@ def has_accelerator() -> bool:
 
 def cpu_has_bfloat16() -> bool:
     """Say whether the processor multiplies bfloat16 matrices itself. Others emulate that, more slowly than float32."""
-    abilities = getattr(torch.cpu, "get_capabilities", dict)()
+    abilities: dict[str, object] = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(abilities.get("avx512_bf16") or abilities.get("amx_bf16"))
 
 
