@@ -12,6 +12,7 @@ from trl_papo.jobs.running import train_and_save
 from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.option import Settings
 
+_LENGTH = 1024  # so ample that prompts are seen to fit without being tokenized
 _ON_CPU = {"use_cpu": True, "bf16": False, "save_strategy": "no", "max_completion_length": CANVAS}
 
 SFT_SETTINGS: Settings = {
@@ -50,7 +51,7 @@ def run_quietly(trainer: RunTrainer, progress: bool = True) -> None:
 
 def warm_start(folder: Path, seed: int, progress: bool = True) -> int:
     """Save in `folder` a new model that has learned from the careless teacher. Returns its parameter count."""
-    parameters = write_model(folder / "random", WORDS, seed, spaced=True)
+    parameters = write_model(folder / "random", WORDS, seed, length=_LENGTH, spaced=True)
     settings = {**SFT_SETTINGS, "model_name_or_path": str(folder / "random"), "output_dir": str(folder), "seed": seed}
     run_quietly(build_sft_trainer(settings, RunningTotals.seeded(seed).careless_examples()), progress)
     return parameters

@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
+from functools import lru_cache
 from itertools import accumulate
 
 from trl_papo.data import Record
@@ -36,6 +36,18 @@ def prompt_blind_score(rows: Sequence[Row]) -> float:
     return max(Counter(totals_of(terms_of(row["problem"])) for row in rows).values()) / len(rows)
 
 
+@lru_cache(maxsize=1)
+def _problems(seed: int) -> tuple[str, ...]:
+    """Make problems that are all different, and have no total below zero."""
+    rng, found = random.Random(seed), dict[str, None]()
+    while len(found) < _TRAINING + 2 * _HELD_OUT:
+        minus = rng.sample(range(1, TERMS), SUBTRACTIONS)
+        terms = [rng.randint(1, LARGEST) * (-1 if place in minus else 1) for place in range(TERMS)]
+        if min(accumulate(terms)) >= 0:
+            found[" ".join(f"{term:+}" for term in terms).removeprefix("+")] = None
+    return tuple(found)
+
+
 class RunningTotals(Task):
     """Each seed has problems of its own. It is the data's config, so that a run's records hold it."""
 
@@ -49,20 +61,10 @@ class RunningTotals(Task):
     def seed(self) -> int:
         return int(self.options.dataset_config or 0)
 
-    @cached_property
-    def _problems(self) -> list[str]:
-        """All different, and with no total below zero."""
-        rng, found = random.Random(self.seed), dict[str, None]()
-        while len(found) < _TRAINING + 2 * _HELD_OUT:
-            minus = rng.sample(range(1, TERMS), SUBTRACTIONS)
-            terms = [rng.randint(1, LARGEST) * (-1 if place in minus else 1) for place in range(TERMS)]
-            if min(accumulate(terms)) >= 0:
-                found[" ".join(f"{term:+}" for term in terms).removeprefix("+")] = None
-        return list(found)
-
     def rows(self, split: Split) -> list[Row]:
         parts = {"validation": slice(_HELD_OUT), "test": slice(_HELD_OUT, 2 * _HELD_OUT)}
-        return [{"problem": problem} for problem in self._problems[parts.get(split, slice(2 * _HELD_OUT, None))]]
+        problems = _problems(self.seed)[parts.get(split, slice(2 * _HELD_OUT, None))]
+        return [{"problem": problem} for problem in problems]
 
     def careless_examples(self) -> list[Row]:
         """The training problems as a teacher answers them who often adds where it should subtract."""

@@ -49,7 +49,12 @@ class TaskTrainer(PAPOTrainer):
             return prefilled_ids([row["prompt"]], prefill, self.processing_class, family, special, template, [row])[0]
 
         def ids_of(batch: list[Row]) -> list[list[int]]:
-            ids = [prefilled(row, transcriber.prefill_after(prefilled(row, ""), self.task.prefill)) for row in batch]
+            ids = [prefilled(row, "") for row in batch]
+            if prefill := self.task.prefill:
+                ids = [
+                    prefilled(row, transcriber.prefill_after(bare, prefill))
+                    for row, bare in zip(batch, ids, strict=True)
+                ]
             opened.extend(map(transcriber.opens_thought, ids))
             return self._images.before(batch, ids)
 
