@@ -14,6 +14,13 @@ from trl_papo.errors import PapoError
 from trl_papo.replacing import replaced
 from trl_papo.training.processes import Processes
 
+_MOST_SUMS = 256  # joining many at once saves two operations for each gradient
+
+
+def _joined(sums: list[Tensor]) -> Tensor:
+    """Give 0, or NaN if any of the sums is not finite."""
+    return (torch.stack(sums) * 0).sum()
+
 
 class Engine(Protocol):
     def step(self, *args: object, **kwargs: object) -> None: ...
@@ -24,12 +31,14 @@ class FiniteUpdates(TrainerCallback):
 
     def __init__(self, processes: Processes) -> None:
         self._processes = processes
-        self._sums: dict[torch.device, Tensor] = {}
+        self._sums: dict[torch.device, list[Tensor]] = {}
         self._update = 0
 
     def see(self, tensor: Tensor) -> None:
-        zero = tensor.detach().sum(dtype=torch.float32) * 0  # NaN if any element is not finite
-        self._sums[zero.device] = self._sums.get(zero.device, 0) + zero
+        sums = self._sums.setdefault(tensor.device, [])
+        sums.append(tensor.detach().sum(dtype=torch.float32))
+        if len(sums) >= _MOST_SUMS:
+            sums[:] = [_joined(sums)]
 
     @contextmanager
     def watching(self, model: nn.Module, engine: Engine | None, fp16: bool) -> Iterator[None]:
@@ -55,7 +64,7 @@ class FiniteUpdates(TrainerCallback):
         self._check()
 
     def _check(self) -> None:
-        sums, self._sums = list(self._sums.values()), {}
+        sums, self._sums = list(map(_joined, self._sums.values())), {}
         if sums and self._processes.any(
             ~torch.stack([part.to(self._processes.device) for part in sums]).isfinite().all()
         ):

@@ -12,7 +12,7 @@ from trl_papo.jobs.running import train_and_save
 from trl_papo.jobs.sft import build_sft_trainer
 from trl_papo.option import Settings
 
-_LENGTH = 1024  # so ample that prompts are seen to fit without being tokenized
+_LENGTH = 4096  # so ample that prompts are seen to fit without being tokenized
 _ON_CPU = {"use_cpu": True, "bf16": False, "save_strategy": "no", "max_completion_length": CANVAS}
 
 SFT_SETTINGS: Settings = {
