@@ -18,7 +18,7 @@ def test_compiled_and_refilled_rollouts_train_the_model_that_plain_ones_do(tmp_p
     settings |= {"reward_funcs": "tests.journeys.commands.varied", "outcome_only_rewards": "[]", "use_peft": True}
     settings |= {"max_completion_length": 8, "per_device_train_batch_size": 4, "num_generations": 4, "max_steps": 2}
     settings |= {"num_iterations": 1, "validation_size": 2, "optim": "sgd", "learning_rate": 0.5, "bf16": False}
-    command("train", **settings, output_dir=tmp_path / "plain")
+    command("train", **settings, rollout_batch_size=4, output_dir=tmp_path / "plain")  # so rows have their own noise
     said = command("train", **settings, compile_rollouts=True, rollout_batch_size=1, output_dir=tmp_path / "run")
     assert warnings_in(said) == []
 
