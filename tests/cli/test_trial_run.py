@@ -6,12 +6,14 @@ from dataclasses import replace
 from unittest.mock import patch
 
 import pytest
+from datasets import Dataset
 from peft import peft_model
 
 from tests.tiny import write_checkpoint
 from trl_papo.bridge.frozen import FrozenPolicies
 from trl_papo.bridge.passes import Passes
 from trl_papo.cli.main import main
+from trl_papo.jobs.trial.running import typical_first
 from trl_papo.models.families.family import Family
 from trl_papo.sampling import Trajectory
 
@@ -52,6 +54,12 @@ def test_a_sound_run_passes_and_leaves_nothing(trial, tmp_path):
     shared = said[said.index("Invariants") :]
     assert "trl 1." in shared and "secret" not in shared and str(tmp_path) not in shared
     assert not (tmp_path / "runs").exists()
+
+
+@pytest.mark.parametrize(("count", "lengths"), [(1, {50}), (4, {12, 37, 62, 87})])
+def test_the_first_prompts_are_spread_over_the_lengths(count, lengths):
+    found = list(map(len, typical_first(Dataset.from_dict({"prompt": ["x" * n for n in range(100)]}), count)["prompt"]))
+    assert set(found[:count]) == lengths and sorted(found) == list(range(100))
 
 
 def test_tied_rewards_are_named_and_the_gradient_is_still_checked(trial, tmp_path):

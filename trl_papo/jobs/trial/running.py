@@ -2,14 +2,17 @@
 
 import math
 import platform
+import random
 import shutil
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import torch
+from datasets import Dataset
 from transformers import PrinterCallback
 
 from trl_papo import __version__
@@ -30,7 +33,7 @@ from trl_papo.trainer import PAPOTrainer
 _FOLDER = ".trial"  # within output_dir, so that the run's own disk is timed
 # A trial starts afresh, and nothing of it leaves the machine.
 _APART: Settings = {"resume_from_checkpoint": None, "report_to": [], "push_to_hub": False, "log_completions": False}
-_APART |= {"eval_on_start": False, "load_best_model_at_end": False, "disable_tqdm": True}
+_APART |= {"eval_on_start": False, "load_best_model_at_end": False, "disable_tqdm": True, "shuffle_dataset": False}
 _LIBRARIES = ("torch", "transformers", "trl", "peft", "accelerate", "deepspeed", "bitsandbytes")
 _SETTINGS = (
     *("bf16", "fp16", "per_device_train_batch_size", "gradient_accumulation_steps", "num_generations"),
@@ -48,6 +51,18 @@ def peak_bytes(device: torch.device) -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def typical_first(rows: Dataset, count: int) -> Dataset:
+    """Shuffle the rows, and put first `count` whose prompts are evenly spread over the lengths.
+
+    A cycle's time grows with its prompts, so a few drawn by chance would forecast the run badly.
+    """
+    lengths = [len(str(prompt)) for prompt in rows["prompt"]]
+    order = random.Random(0).sample(range(len(rows)), len(rows))
+    by_length = sorted(order, key=lengths.__getitem__)
+    typical = {by_length[(2 * place + 1) * len(rows) // (2 * count)] for place in range(count)}
+    return rows.select(sorted(order, key=lambda row: row not in typical))
 
 
 def forecast(args: PAPOConfig, rows: int, seen: Observed) -> dict[str, float]:
@@ -126,6 +141,8 @@ def trial_run(settings: Settings) -> Observed:
     made = [folder for folder in (run, *run.parents) if not folder.exists()]
     start = time.perf_counter()
     job = plan_job(settings | _APART | {"output_dir": str(run / _FOLDER)})
+    prompts = job.args.generation_batch_size // job.args.num_generations
+    job = replace(job, train_dataset=typical_first(job.train_dataset, prompts))
     say_if_on_cpu(job.args)
     is_held = False
     try:
