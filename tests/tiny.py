@@ -34,6 +34,7 @@ _FOLDERS = {  # in tests/checkpoints
     "a2d_mdlm": "a2d-qwen3-mdlm",
     "a2d_bd3lm": "a2d-qwen3-bd3lm",
     "mmada": "mmada",
+    "nemotron": "nemotron",
 }
 FURTHER = tuple(_FOLDERS)  # these have tokenizers of their own, so the special ids below do not hold for them
 CHARACTERS = string.digits + string.ascii_lowercase + " \n+-*/<>"

@@ -13,7 +13,7 @@ from trl_papo.algorithms.base import process_weight_of
 from trl_papo.algorithms.finding import build_algorithm, find_algorithm, name_of
 from trl_papo.bridge.fields import refuse_unsupported
 from trl_papo.errors import PapoError, check_choice
-from trl_papo.models.vision.images import ImageOptions
+from trl_papo.models.vision.reading import ImageOptions
 from trl_papo.option import build, make_plain, option
 from trl_papo.sampling.config import DenoisingOptions, SamplingConfig
 from trl_papo.training.checkpoint_options import CheckpointOptions

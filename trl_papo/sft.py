@@ -18,7 +18,7 @@ from trl_papo.models.checkpoints.loading import Checkpoint
 from trl_papo.models.scoring.policy import Policy
 from trl_papo.option import Settings
 from trl_papo.report.recording import Recording, origin_of
-from trl_papo.training.sft import MaskedSFTConfig, collate, masked_loss, masked_states
+from trl_papo.training.sft import MaskedSFTConfig, collate, sft_loss
 
 
 class MaskedSFTTrainer(RunTrainer):
@@ -68,7 +68,5 @@ class MaskedSFTTrainer(RunTrainer):
     def compute_loss(
         self, model: nn.Module, inputs: dict[str, Tensor], return_outputs: bool = False, **_: object
     ) -> Tensor | tuple[Tensor, dict[str, Tensor]]:
-        states, rates = masked_states(inputs, self._policy)
-        log_probs, _entropy = model(papo_pass=partial(self._policy.log_probs, states))
-        loss = self._watched(masked_loss(log_probs, rates))
+        loss = self._watched(model(papo_pass=partial(sft_loss, inputs, self._policy)))
         return (loss, {}) if return_outputs else loss

@@ -35,7 +35,11 @@ FROM_THE_NAME = {
     **dict.fromkeys(("sdar", "sdar-moe"), {"block_length": 4}),
     "a2d-qwen3-mdlm": {"attention_rule": "bidirectional"},
     "a2d-qwen3-bd3lm": {"attention_rule": "block_causal", "block_length": 32},
+    "nemotron": {"rope_theta": 1000.0},  # as transformers 4 spells it
 }
+OTHER_FILES = {
+    "lumina": {"tokenizer_config.json", "model_index.json"}
+}  # its true template, and no pipeline of diffusers
 
 
 @pytest.mark.parametrize("peft_config", [None, LoraConfig()], ids=["whole", "adapter"])
@@ -47,7 +51,8 @@ def test_every_family_changes_only_in_its_weights(family, peft_config):
     trainer.save_model()
     for folder in [merged("run"), *["run"] * (peft_config is None)]:
         assert changed_keys(base, folder) == FROM_THE_NAME.get(family, {})
-        assert changed_files(base, folder) <= ({"config.json"} if family in FROM_THE_NAME else set())
+        changed = changed_files(base, folder) - OTHER_FILES.get(family, set())
+        assert changed <= ({"config.json"} if family in FROM_THE_NAME else set())
         assert Path(folder, "generation_config.json").exists() == (base / "generation_config.json").exists()
         assert weights_in(folder).keys() == weights_in(base).keys()
     assert_same_logits("merged", "run")

@@ -9,7 +9,8 @@ from tests.shared import CHECKPOINTS
 from trl_papo.errors import PapoError
 from trl_papo.models.checkpoints.loading import Checkpoint
 from trl_papo.models.prompts import tokenize_prompts
-from trl_papo.models.vision.images import ImageOptions, ImagePrompts
+from trl_papo.models.vision.images import ImagePrompts
+from trl_papo.models.vision.reading import ImageOptions
 
 ENCODER = str(CHECKPOINTS / "magvitv2")
 PICTURE = Image.new("RGB", (20, 16), "teal")

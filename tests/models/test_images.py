@@ -24,8 +24,9 @@ from trl_papo.data.pictures import open_picture, squared
 from trl_papo.errors import PapoError
 from trl_papo.models import family_of, load_tokenizer
 from trl_papo.models.families.mmada import MMaDAConfig, MMadaModelLM
-from trl_papo.models.vision.images import ImageOptions, ImagePrompts
+from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.models.vision.magvit import Magvit
+from trl_papo.models.vision.reading import ImageOptions
 from trl_papo.runs import storage
 from trl_papo.tasks import TaskOptions, prompt_rows
 

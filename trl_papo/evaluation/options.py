@@ -14,7 +14,7 @@ from trl_papo.evaluation import blind
 from trl_papo.models.adapters import Model
 from trl_papo.models.checkpoints.hub import locate
 from trl_papo.models.checkpoints.loading import Checkpoint
-from trl_papo.models.vision.images import ImageOptions
+from trl_papo.models.vision.reading import ImageOptions
 from trl_papo.option import option
 from trl_papo.runs.folder import RunFolder
 from trl_papo.training.devices import has_accelerator, refuse_idle_gpu

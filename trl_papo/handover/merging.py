@@ -1,5 +1,6 @@
 """Writes any run, checkpoint or model as one folder that can be given to others."""
 
+import shutil
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,7 @@ from trl_papo.handover.folding import Folding
 from trl_papo.handover.layout import Layout, empty_model
 from trl_papo.handover.weights import whole_weights, write_weights
 from trl_papo.models.adapters import apply_settings
-from trl_papo.models.checkpoints.hub import read_json
+from trl_papo.models.checkpoints.hub import find_file, read_json
 from trl_papo.models.checkpoints.loading import Checkpoint, read_config
 from trl_papo.models.checkpoints.weight_files import WeightFiles, main_dtype
 from trl_papo.models.families.family import family_of
@@ -59,6 +60,10 @@ def merge(checkpoint: Checkpoint, folder: Path, name: str, dtype: torch.dtype | 
         model.generation_config.to_json_file(folder / GENERATION_CONFIG)
     tokenizer.save_pretrained(folder)
     restore_files(folder, tokenizer, base)
+    for companion in checkpoint.family.companions:
+        if file := find_file(checkpoint.base, companion, **checkpoint.base_options):
+            (folder / companion).parent.mkdir(exist_ok=True)
+            shutil.copyfile(file, folder / companion)
     describe_merged(folder, checkpoint, model.config, base, name)
     if missing := missing_code(folder):
         warnings.warn(

@@ -9,8 +9,10 @@ from trl_papo.models.families import (  # noqa: F401 - each registers a family
     llada,
     llada2,
     llada_moe,
+    lumina,
     masked_lm,
     mmada,
+    nemotron,
     sdar,
     sdar_moe,
 )

@@ -38,7 +38,7 @@ def load_tokenizer(path: str, **kwargs: object) -> PreTrainedTokenizerBase:
     return tokenizer
 
 
-def _end_of_turn(tokenizer: PreTrainedTokenizerBase | None) -> int | None:
+def end_of_turn_of(tokenizer: PreTrainedTokenizerBase | None) -> int | None:
     """The first special token after a reply. Not the last: LLaDA's template always goes on to open another turn."""
     if tokenizer is None or not tokenizer.chat_template:
         return None
@@ -84,8 +84,9 @@ def find_special_tokens(
         )
     if not 0 <= masks[0] < config.vocab_size:
         raise PapoError(f"mask_token_id={masks[0]} is outside the model's vocabulary of {config.vocab_size} tokens.")
-    turn_ends = flat_ids(_end_of_turn(tokenizer)) or said("end_of_turn_token_id")
-    stops = sorted(flat_ids(said("eos_token_id") or said("sep_token_id"), turn_ends), key=turn_ends.__contains__)
+    turn_ends = flat_ids(end_of_turn_of(tokenizer)) or said("end_of_turn_token_id")
+    ends = flat_ids(getattr(config, "fill_token_id", None), said("eos_token_id") or said("sep_token_id"), turn_ends)
+    stops = sorted(ends, key=turn_ends.__contains__)
     if masks[0] in stops:
         raise PapoError(f"mask_token_id={masks[0]} is one of the model's stop tokens; leave it unset.")
     if outside := [token for token in stops if token >= config.vocab_size]:
@@ -114,7 +115,7 @@ def remember_special_tokens(
         and (mask := _tokenizers_mask(model.config, tokenizer)) is not None
     ):
         model.config.mask_token_id = mask
-    end_of_turn = _end_of_turn(tokenizer)
+    end_of_turn = end_of_turn_of(tokenizer)
     if tokenizer.eos_token_id is None and tokenizer.sep_token_id is not None:
         model.config.sep_token_id = tokenizer.sep_token_id
     if (generation := getattr(model, "generation_config", None)) is not None:

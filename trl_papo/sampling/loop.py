@@ -224,10 +224,9 @@ class Denoiser:
 
     def _parts(self, block: Block) -> Tensor | None:
         """For each of the block's columns, the number of the part that it is filled in with; None if all are one."""
-        family, size = self.policy.family, block.stop - block.start
-        # Under a shift, the first token comes from the finished block before. Nothing in its own block can change that
-        # prediction, and only the opening pass computes it, so it is committed first.
-        leads = family.block_causal and family.shift
+        # Where the first token comes from the finished block before, nothing in its own block can change that
+        # prediction, and only the opening pass computes it. So it is committed first.
+        leads, size = self.policy.family.leads, block.stop - block.start
         if not leads and self.config.sub_block_length is None:
             return None
         columns = torch.arange(size, device=self.tokens.device)

@@ -101,12 +101,17 @@ def look(rules: Rules, slots: Slots, layers: list[tuple[Tensor, ...]], seen: sli
     if policy.family.block_causal:
         ends = starts + size
         if width > size:  # the finished block does not see the new one
-            ends = torch.cat([starts.expand(-1, size), ends.expand(-1, size)] * policy.model.sharing, dim=1)
+            finished = starts.expand(-1, size)
+            if policy.family.causal_context:
+                finished = starts + torch.arange(1 - size, 1, device=starts.device)
+            ends = torch.cat([finished, ends.expand(-1, size)] * policy.model.sharing, dim=1)
         visible = visible & (torch.arange(slots.real.shape[1], device=starts.device)[seen] < ends[..., None])
     dtype = layers[0][0].dtype
     mask = visible.new_full(visible.shape, torch.finfo(dtype).min, dtype=dtype).masked_fill_(visible, 0)[:, None]
     # A token that a shift would read from before the window was committed in its block's first step.
     reading = torch.arange(width - size - policy.family.shift, width - policy.family.shift, device=starts.device)
+    if policy.family.causal_context:
+        reading[0] -= 1
     outputs = layout.of_cell.view(-1, lanes, width).mT[:, reading.clamp_(min=0)]
     unprompted = slots.in_prompt[owners, columns] & (layout.rows % 2 == 1) if lanes > 1 else None
     window = Window(layers, layout, columns, mask.repeat_interleave(lanes, dim=0) if lanes > 1 else mask)

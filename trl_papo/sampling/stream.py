@@ -292,8 +292,8 @@ class Stream(Denoiser):
         """Lay out a pass. If it is known which rows are `moving` on, the others do not feed their finished block."""
         rules, size, fed = self._rules, self.policy.block_length, None
         if moving:
-            # Under a shift the finished block predicts the first token, and a quota of one commits just that.
-            needs_one = self.policy.family.shift and self.job.blocks[0].quotas[0] == 1
+            # The finished block may predict the first token, and a quota of one commits just that.
+            needs_one = self.policy.family.leads and self.job.blocks[0].quotas[0] == 1
             is_unread = needs_one and self.job.record is Record.NOTHING
             halves = torch.tensor([[moves, not (moves and is_unread)] for moves in moving])
             fed = halves.repeat_interleave(size, dim=1).repeat_interleave(rules.lanes, dim=0)

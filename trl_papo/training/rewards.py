@@ -155,7 +155,7 @@ class RewardScorer:
         tokenizer: PreTrainedTokenizerBase,
         args: GRPOConfig,
     ) -> None:
-        self._call, self._rewards, self._names, self._tokenizer, self._args = call, rewards, names, tokenizer, args
+        self._call, self._rewards, self._names, self._args = call, rewards, names, args
         self.transcriber, self.reads_steps = Transcriber(tokenizer), any(map(reads_trajectory, rewards))
         self.for_predictions = process_reward_indices(rewards, names, args.outcome_only_rewards)
         self.outcome_only = [index for index in range(len(rewards)) if index not in self.for_predictions]
@@ -200,7 +200,7 @@ class RewardScorer:
             return texts
         rows, completions = [], []
         for row, completion, ids in zip(texts.rows, texts.completions, texts.ids, strict=True):
-            whole, bare = self.transcriber.text(ids), self._tokenizer.decode(ids, skip_special_tokens=True)
+            whole, bare = self.transcriber.text(ids), self.transcriber.bare_text(ids)
             if completion == as_replies([bare], row["prompt"])[0]:
                 (completion,) = as_replies([whole], row["prompt"])
             elif OPENED in row and closes_thought(whole):

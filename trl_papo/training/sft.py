@@ -1,6 +1,6 @@
 """Masked supervised fine-tuning (Eq. 1): its settings, its batches and its loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,9 +9,9 @@ from transformers import TrainingArguments
 from trl_papo.data.record import Row
 from trl_papo.errors import PapoError
 from trl_papo.models import SpecialTokens
-from trl_papo.models.layers.frame import left_pad
+from trl_papo.models.layers.frame import Frame, left_pad
 from trl_papo.models.scoring.policy import Policy, States
-from trl_papo.models.vision.images import ImageOptions
+from trl_papo.models.vision.reading import ImageOptions
 from trl_papo.option import option
 from trl_papo.training.checkpoint_options import CheckpointOptions
 from trl_papo.training.devices import fall_back_to_cpu
@@ -62,6 +62,39 @@ def masked_loss(log_probs: Tensor, mask_rates: Tensor) -> Tensor:
     return -(log_probs / mask_rates[:, None]).sum() / log_probs.numel()
 
 
+def sft_loss(batch: dict[str, Tensor], policy: Policy) -> Tensor:
+    """Mask a batch and give its loss. A model that reads clean text left to right also learns each next token."""
+    states, rates = masked_states(batch, policy)
+    if not policy.family.causal_context:
+        return masked_loss(policy.log_probs(states)[0], rates)
+    (following, of_masks), weights = _in_both_copies(states, policy), policy.family.sft_weights
+    return weights[0] * masked_loss(of_masks, rates) - weights[1] * following.mean()
+
+
+def _in_both_copies(states: States, policy: Policy) -> tuple[Tensor, Tensor]:
+    """Score each token by the clean output before it, and each mask by its own. Both are (rows, response)."""
+    frame = Frame.of(states.prompt_ids, states.prompt_mask, states.canvas)
+    frame = replace(policy.family.noised(frame, states.targets, policy.block_length), read_from=None)
+    start, width = states.prompt_ids.shape[1] - 1, states.targets.shape[1]
+    clean, noisy = slice(start, start + width), slice(-width, None)
+    read, targets = torch.zeros_like(frame.real), torch.zeros_like(frame.ids)
+    read[:, clean], read[:, noisy] = _within_limit(states.targets, states.prompt_mask, policy), states.scored
+    targets[:, clean] = targets[:, noisy] = states.targets
+
+    def reduce(logits: Tensor, targets: Tensor) -> tuple[Tensor]:
+        return (logits.log_softmax(dim=-1).gather(-1, targets[:, None])[:, 0],)
+
+    (values,) = policy.over_logits(reduce, policy.hidden(frame, read), targets[read])
+    spread = values.new_zeros(read.shape).masked_scatter(read, values)
+    return spread[:, clean], spread[:, noisy]
+
+
+def _within_limit(targets: Tensor, prompt_mask: Tensor, policy: Policy) -> Tensor:
+    """Mark the tokens within the model's positions. A long prompt may be padded to another row's response."""
+    room = (policy.family.max_length or torch.inf) - prompt_mask.sum(1, keepdim=True)
+    return torch.arange(targets.shape[1], device=targets.device) < room
+
+
 def collate(examples: list[Row], special: SpecialTokens, least: int, overhang: int) -> dict[str, Tensor]:
     """End-of-text padding counts as response: that is how the model learns to stop."""
     prompt_ids, prompt_mask = left_pad(
@@ -78,7 +111,6 @@ def masked_states(batch: dict[str, Tensor], policy: Policy) -> tuple[States, Ten
     targets, prompt_mask = batch["labels"], batch["prompt_mask"]
     rates = _LEAST_MASK_RATE + (1 - _LEAST_MASK_RATE) * torch.rand(len(targets), device=targets.device)
     masked = torch.rand(targets.shape, device=targets.device) < rates[:, None]
-    if (limit := policy.family.max_length) is not None:  # a long prompt, padded to another row's response
-        masked &= torch.arange(targets.shape[1], device=targets.device) < limit - prompt_mask.sum(1, keepdim=True)
+    masked &= _within_limit(targets, prompt_mask, policy)
     canvas = targets.masked_fill(masked, policy.mask_id)
     return States(batch["prompt_ids"], prompt_mask, canvas, targets, masked, synthetic=True), rates

@@ -7,6 +7,7 @@ from transformers import PreTrainedTokenizerBase
 
 from trl_papo.data.record import Row
 from trl_papo.grading.thoughts import OPENED, TAGS, opens_thought
+from trl_papo.models.tokens import end_of_turn_of
 
 
 class Transcriber:
@@ -23,12 +24,22 @@ class Transcriber:
         special = {index for index, token in added.items() if token.special}.union(tokenizer.all_special_ids)
         self._hidden, self._markup = special - of_tags, special.union(added) - of_tags
         self.has_special_tags = bool(special & of_tags)
+        end = end_of_turn_of(tokenizer)
+        self._closer = added[end].content if end in added.keys() - special and added[end].content[:2] == "</" else ""
 
     def text(self, ids: Sequence[int]) -> str:
         """Decode one completion."""
         if not self.has_special_tags:
-            return self._tokenizer.decode(ids, skip_special_tokens=True)
-        return self._tokenizer.decode([token for token in ids if token not in self._hidden])
+            return self.bare_text(ids)
+        return self._unclosed(self._tokenizer.decode([token for token in ids if token not in self._hidden]))
+
+    def bare_text(self, ids: Sequence[int]) -> str:
+        """Decode one completion with no special token at all."""
+        return self._unclosed(self._tokenizer.decode(ids, skip_special_tokens=True))
+
+    def _unclosed(self, text: str) -> str:
+        """A turn may end in a tag such as `</answer>`. That is part of the reply only if the reply has opened it."""
+        return text if self._closer.replace("/", "") in text else text.removesuffix(self._closer)
 
     def texts(self, rows: Sequence[Sequence[int]]) -> list[str]:
         """Decode several completions."""

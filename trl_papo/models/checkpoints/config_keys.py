@@ -1,7 +1,7 @@
 """Every key of a config is read, or known to be harmless, or spoken of. One that changes the model is never ignored."""
 
 import warnings
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 from transformers import GenerationConfig, PreTrainedConfig
 from transformers.modeling_rope_utils import RopeParameters
@@ -36,8 +36,6 @@ _REFUSED_TYPES = {
     "llada2_moe_veomni": "that is the layout in which its makers train, with the experts stacked under other names. "
     "Convert it to the published layout first",
     "llada_moe_v2": "its routing and its shared expert are known only second-hand, with no output to check against",
-    "nemotron_labs_diffusion": "its prompt is strictly causal and only a block's first token is shifted, which is not "
-    "implemented",
     **dict.fromkeys(("a2d-qwen2", "a2d-llama"), "of dllm's conversions, only a2d-qwen3 is implemented"),
 }
 
@@ -64,7 +62,7 @@ def check_values(
         raise PapoError(f"This {model_type} checkpoint has layer_types {others}; only 'full_attention' is implemented.")
 
 
-def warn_of_unknown(model_type: str, keys: Mapping[str, object], read: Iterable[str]) -> None:
+def warn_of_unknown(model_type: str, keys: Mapping[str, object], read: Collection[str]) -> None:
     known = {*read, *_HARMLESS.split(), *_IMPLEMENTED, *_OTHER_MODELS, "layer_types", "rope_parameters"}
     known |= {*vars(PreTrainedConfig()), *vars(GenerationConfig())}
     rotary = keys.get("rope_parameters")
@@ -73,7 +71,7 @@ def warn_of_unknown(model_type: str, keys: Mapping[str, object], read: Iterable[
         unknown |= {
             key: value
             for key, value in rotary.items()
-            if key not in RopeParameters.__annotations__.keys() | _MORE_ROTARY
+            if key not in {*RopeParameters.__annotations__, *_MORE_ROTARY, *read}
         }
     if unknown:
         warnings.warn(

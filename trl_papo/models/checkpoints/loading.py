@@ -70,8 +70,12 @@ class Checkpoint:
 
     def tokenizer(self) -> PreTrainedTokenizerBase:
         if self.adapter is not None and find_file(self.adapter, "tokenizer_config.json", **self.options):
-            return load_tokenizer(self.adapter, **self.options)
-        return load_tokenizer(self.base, **self.base_options)
+            tokenizer = load_tokenizer(self.adapter, **self.options)
+        else:
+            tokenizer = load_tokenizer(self.base, **self.base_options)
+        if hasattr(self.family.config, "learn_from"):
+            self.family.config.learn_from(tokenizer)
+        return tokenizer
 
     def special_tokens(self, tokenizer: PreTrainedTokenizerBase, mask_token_id: int | None) -> SpecialTokens:
         saved = read_json(self.base, "generation_config.json", **self.base_options) or {}

@@ -43,7 +43,18 @@ class BlockCausal(Family):
 
     def visible(self, frame: Frame, queries: slice, keys: int, block_length: int) -> Tensor:
         blocks = self.places(frame, block_length) // block_length
-        return (blocks[:, None, :keys] <= blocks[:, queries, None]) & frame.real[:, None, :keys]
+        visible = (blocks[:, None, :keys] <= blocks[:, queries, None]) & frame.real[:, None, :keys]
+        if not self.causal_context:
+            return visible
+        masks = (frame.ids == self.config.mask_token_id) & frame.real & ~frame.in_prompt
+        is_open = ((blocks[:, None, :] == blocks[:, queries, None]) & masks[:, None, :]).any(dim=2, keepdim=True)
+        return visible & (is_open | (frame.positions[:, None, :keys] <= frame.positions[:, queries, None]))
+
+    def read_from(self, frame: Frame, block_length: int) -> Tensor | None:
+        if not self.causal_context:
+            return None
+        is_first = self.places(frame, block_length) % block_length == 0
+        return torch.arange(is_first.shape[1], device=is_first.device) - is_first.long()
 
     def noised(self, frame: Frame, clean_canvas: Tensor, block_length: int) -> Frame:
         """A clean copy, then a noisy one whose blocks each see themselves and the clean blocks before them."""
@@ -58,10 +69,12 @@ class BlockCausal(Family):
         own = torch.arange(blocks.shape[1], device=blocks.device)
         noisy = own >= columns
         own_block = (blocks[:, None, :] == blocks[:, :, None]) & (noisy[None, :] == noisy[:, None])
+        if self.causal_context:
+            own_block &= noisy[:, None] | (own[None, :] <= own[:, None])
         earlier_clean = (blocks[:, None, :] < blocks[:, :, None]) & ~noisy
         both = replace(both, visible=(own_block | earlier_clean) & both.real[:, None, :])
-        if not self.shift:
+        if not self.leads:
             return both
         # A block's last output predicts the next block's first token, which a rollout asks of a finished block.
-        crossing = noisy & ((places + 1) % block_length == 0)
-        return replace(both, read_from=torch.where(crossing, own - (columns - copied.start), own))
+        crossing = noisy & ((places + self.shift) % block_length == 0)
+        return replace(both, read_from=torch.where(crossing, own - (columns - copied.start) + self.shift - 1, own))

@@ -3,14 +3,17 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
-from transformers import AutoModel, PreTrainedConfig
+from transformers import AutoModel, PreTrainedConfig, PreTrainedTokenizerBase
 
 from trl_papo.errors import PapoError
 from trl_papo.models.checkpoints.config_keys import refuse_known
 from trl_papo.models.layers.arithmetic import Arithmetic
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, Selection
+from trl_papo.models.vision.magvit import MagvitReader
+from trl_papo.models.vision.reading import ImageOptions, PictureReader
 
 _FAMILIES: list[type["Family"]] = []
 
@@ -27,6 +30,9 @@ class Family:
         shift: Token i is predicted by output i - shift.
         block_causal: Whether a block is hidden from the blocks before it.
         blocks_from_prompt_end: Whether such blocks count from the prompt's end, and not from its start.
+        causal_context: Whether a block model reads its prompt and finished blocks left to right. The output before a
+            block then predicts its first token, whatever `shift` is.
+        companions: The files beside the weights that `merge` takes along, such as an image encoder's.
         takes_images: Whether a prompt may have a picture.
         filtered_confidence: Whether a token's confidence is taken after temperature, top-k and top-p.
         sub_block_length: The length of the parts in which its own sampler fills a block, if it does so.
@@ -39,6 +45,8 @@ class Family:
     shift: ClassVar[int] = 0
     block_causal: ClassVar[bool] = False
     blocks_from_prompt_end: ClassVar[bool] = False
+    causal_context: ClassVar[bool] = False
+    companions: ClassVar[tuple[str, ...]] = ()
     takes_images: ClassVar[bool] = False
     filtered_confidence: ClassVar[bool] = False
     sub_block_length: ClassVar[int | None] = None
@@ -91,6 +99,16 @@ class Family:
         """This is the most tokens that prompt and canvas may have together, or None if there is no limit."""
         return getattr(self.config, "max_position_embeddings", None)
 
+    @property
+    def leads(self) -> bool:
+        """Say whether a block's first token is predicted by the finished block before it."""
+        return self.block_causal and bool(self.shift or self.causal_context)
+
+    @property
+    def sft_weights(self) -> tuple[float, float]:
+        """These weigh the loss on masks and, under `causal_context`, that on each next token."""
+        return 1.0, 0.0
+
     def block_length(self, requested: int | None, canvas: int) -> int:
         """Return the length of a block, given what the user asked for, if anything, and the canvas's length."""
         return min(32, canvas) if requested is None else requested
@@ -107,6 +125,12 @@ class Family:
     def image_tokens(self, codes: Sequence[int]) -> list[int]:
         """Return the tokens that go before a prompt's text, given the codes of its picture."""
         raise NotImplementedError
+
+    def picture_reader(
+        self, tokenizer: PreTrainedTokenizerBase, options: ImageOptions, device: torch.device | str
+    ) -> PictureReader:
+        """Return what turns pictures into tokens. By default that is MAGVIT-v2, through `image_tokens`."""
+        return MagvitReader(self.image_tokens, self.config.codebook_size, options, device)
 
     def default_steps(self, canvas: int) -> int:
         """Return the number of denoising steps for a canvas of this length, where the user gives none."""
@@ -126,6 +150,10 @@ class Family:
             A mask of shape (rows, 1 or queries, keys), or None if every query attends to every key.
         """
         return frame.real[:, None, :keys] if frame.padded else None
+
+    def read_from(self, frame: Frame, block_length: int) -> Tensor | None:
+        """Give for each column the one whose output is read in its place, or None if `shift` says it all."""
+        return None
 
     def noised(self, frame: Frame, clean_canvas: Tensor, block_length: int) -> Frame:
         """Return the frame in which masks anywhere in the canvas are scored. It still ends with the masked canvas."""

@@ -63,11 +63,6 @@ class LLaDAConfig(DecoderConfig):
                 "This llada checkpoint has Llama's key names, as LLaDA-V's language model does. That layout, and "
                 "LLaDA-V's image input, are not implemented."
             )
-        if published.get("vocab_size") == 134548 or "ForMultiModalGeneration" in str(published.get("architectures")):
-            raise PapoError(
-                "This checkpoint is Lumina-DiMOO or its kin. It has LLaDA's layers, but its images are not coded as "
-                "MMaDA's are, and which of its tokens are image codes is not known here."
-            )
         if published.get("mlp_hidden_size", 0) is None:
             raise PapoError("This llada checkpoint has mlp_hidden_size=None; set it to mlp_ratio times d_model.")
 

@@ -29,7 +29,7 @@ from trl_papo.models.families.family import Family, family_of
 from trl_papo.models.layers.arithmetic import STANDARD, Arithmetic, additive_mask
 from trl_papo.models.layers.cache import KVCache
 from trl_papo.models.layers.frame import Frame, Selection, positions_of
-from trl_papo.models.layers.layer import DecoderLayer
+from trl_papo.models.layers.layer import DecoderLayer, Turns
 from trl_papo.models.layers.ragged import RaggedRows
 from trl_papo.models.layers.rotary import check_rotary, frequencies, steady_length
 from trl_papo.models.layers.window import Window
@@ -75,6 +75,8 @@ class DecoderConfig(PreTrainedConfig):
         kwargs.pop("rope_scaling", None)
         super().__post_init__(**kwargs)
         check_rotary(self)
+        if theta := (getattr(self, "rope_parameters", None) or {}).get("rope_theta"):
+            self.rope_theta = theta  # or it would keep a default that the model does not use
 
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: object) -> "DecoderConfig":
@@ -173,33 +175,36 @@ class DecoderModel(PreTrainedModel, GenerationMixin):
         if (tokens := read.tokens if read else None) is not None and ids is not None:
             ids, positions = tokens.pick(ids), tokens.pick(positions)
         hidden = self.get_input_embeddings()(ids) if embeddings is None else embeddings
-        cos, sin = self._turns(positions, hidden)
+        turns = self._turns(positions, hidden)
         mask = None if visible is None else additive_mask(visible, hidden.dtype)
         ragged = None if tokens is None or visible is None else RaggedRows.of(tokens, visible, hidden.dtype)
         layers, norm = self.stack
         *early, last = layers
         for layer in early:
-            hidden = layer(hidden, cos, sin, ragged or mask, cache, tokens, None, ops)
-        return ops.norm(norm, last(hidden, cos, sin, mask, cache, tokens, read, ops))
+            hidden = layer(hidden, turns, ragged or mask, cache, tokens, None, ops)
+        return ops.norm(norm, last(hidden, turns, mask, cache, tokens, read, ops))
 
     def window_hidden(self, ids: Tensor, positions: Tensor, window: Window, ops: Arithmetic) -> Tensor:
         """Run the flat tokens of a window up to the vocabulary projection: (tokens, d)."""
         hidden = self.get_input_embeddings()(ids)
-        (cos, sin), (layers, norm) = self._turns(positions, hidden), self.stack
+        turns, (layers, norm) = self._turns(positions, hidden), self.stack
         for layer in layers:
-            hidden = layer(hidden, cos, sin, window, None, None, None, ops)
+            hidden = layer(hidden, turns, window, None, None, None, ops)
         return ops.norm(norm, hidden)
 
-    def _turns(self, positions: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
-        """Give the rotary embedding's cosines, and its sines with the sign of each half of a head."""
+    def _turns(self, positions: Tensor, hidden: Tensor) -> Turns:
         if hidden.device not in self._frequencies:
             rates, scale = frequencies(self.config, hidden.device)
             self._frequencies[hidden.device] = torch.cat([-rates, rates]), scale
         rates, scale = self._frequencies[hidden.device]
-        angles = positions.view(*positions.shape, 1, 1) * rates
+        angles = (places := positions.view(*positions.shape, 1, 1)) * rates
         dtype = torch.float32 if self.rotary_in_float32 else hidden.dtype
         cos, sin = (each if scale == 1 else each * scale for each in (angles.cos(), angles.sin()))
-        return cos.to(dtype), sin.to(dtype)
+        return Turns(cos.to(dtype), sin.to(dtype), self.query_scale(places))
+
+    def query_scale(self, positions: Tensor) -> Tensor | None:
+        """Give the factor on the queries at each of these positions, if the family has one."""
+        return None
 
     @property
     def sharing(self) -> int:

@@ -5,6 +5,7 @@ column, skip padding and positions that nobody reads, and apply rotary embedding
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -39,6 +40,14 @@ class LayerParts:
     key_norm: nn.Module | None = None
 
 
+class Turns(NamedTuple):
+    """Holds what tokens' positions do to their heads."""
+
+    cos: Tensor  # of the rotary embedding
+    sin: Tensor  # with the sign of each half of a head
+    query_scale: Tensor | None
+
+
 class DecoderLayer(GradientCheckpointingLayer):
     index: int
 
@@ -48,8 +57,7 @@ class DecoderLayer(GradientCheckpointingLayer):
     def forward(
         self,
         hidden: Tensor,
-        cos: Tensor,
-        sin: Tensor,
+        turns: Turns,
         mask: Tensor | RaggedRows | Window | None,
         cache: KVCache | None,
         tokens: Tokens | None,
@@ -62,9 +70,9 @@ class DecoderLayer(GradientCheckpointingLayer):
         """
         parts = self.parts()
         if isinstance(mask, Window):
-            hidden = self._attend_in_window(parts, hidden, cos, sin, mask, ops)
+            hidden = self._attend_in_window(parts, hidden, turns, mask, ops)
         else:
-            hidden = self._attend(parts, hidden, cos, sin, mask, cache, tokens, read, ops)
+            hidden = self._attend(parts, hidden, turns, mask, cache, tokens, read, ops)
 
         def add_mlp(part: Tensor) -> Tensor:
             normed = ops.norm(parts.mlp_norm, part)
@@ -80,26 +88,27 @@ class DecoderLayer(GradientCheckpointingLayer):
         return hidden
 
     def _attend_in_window(
-        self, parts: LayerParts, hidden: Tensor, cos: Tensor, sin: Tensor, window: Window, ops: Arithmetic
+        self, parts: LayerParts, hidden: Tensor, turns: Turns, window: Window, ops: Arithmetic
     ) -> Tensor:
         normed = ops.norm(parts.attention_norm, hidden)
         projected = [ops.project(projection, normed) for projection in parts.projections]
-        heads = ops.heads(parts.attention, projected, (parts.query_norm, parts.key_norm), cos, sin)
-        return ops.add_projected(hidden, parts.attention_out, window.attend(self.index, *heads))
+        heads, cached = ops.heads(parts.attention, projected, (parts.query_norm, parts.key_norm), turns.cos, turns.sin)
+        if turns.query_scale is not None:
+            heads[:, : -cached.shape[1]].mul_(turns.query_scale)
+        return ops.add_projected(hidden, parts.attention_out, window.attend(self.index, heads, cached))
 
     def _attend(
         self,
         parts: LayerParts,
         hidden: Tensor,
-        cos: Tensor,
-        sin: Tensor,
+        turns: Turns,
         mask: Tensor | RaggedRows | None,
         cache: KVCache | None,
         tokens: Tokens | None,
         read: Selection | None,
         ops: Arithmetic,
     ) -> Tensor:
-        attention = parts.attention
+        attention, (cos, sin, scale) = parts.attention, turns
 
         def heads(joined: Tensor, norm: nn.Module | None = None) -> Tensor:
             split = joined.unflatten(-1, (-1, attention.head_dim))
@@ -121,10 +130,12 @@ class DecoderLayer(GradientCheckpointingLayer):
             keys, values = cache.store(self.index, keys, values)
         if read is not None:
             hidden, asking, cos, sin = map(read.gather_tokens, (hidden, asking, cos, sin))
+            scale = None if scale is None else read.gather_tokens(scale)
             if isinstance(mask, Tensor) and mask.shape[2] > 1:
                 mask = read.gather(mask[:, 0])[:, None]
         queries = heads(asking if fused else ops.project(parts.projections[0], asking), parts.query_norm)
-        queries = ops.rotate(queries, cos, sin).to(values.dtype)
+        queries = ops.rotate(queries, cos, sin)
+        queries = (queries if scale is None else queries * scale).to(values.dtype)
         if isinstance(mask, RaggedRows):
             mixed = mask.attend(ops, attention, queries, keys, values)
         elif read is not None:

@@ -68,19 +68,21 @@ class QwenLayer(DecoderLayer):
 class QwenLayoutModel(DecoderModel):
     attention_class: ClassVar[type[Attention]]
     embeddings_name: ClassVar[str] = "embed_tokens"
+    head_name: ClassVar[str] = "lm_head"
     _no_split_modules: ClassVar = ["QwenLayer"]
     _tied_weights_keys: ClassVar = {"lm_head.weight": "model.embed_tokens.weight"}
 
     def __init__(self, config: QwenLayoutConfig) -> None:
         super().__init__(config)
-        self.model = nn.ModuleDict(
+        body = nn.ModuleDict(
             {
                 self.embeddings_name: nn.Embedding(config.vocab_size, config.hidden_size),
                 "layers": nn.ModuleList(map(self.new_layer, range(config.num_hidden_layers))),
                 "norm": Qwen2RMSNorm(config.hidden_size, config.rms_norm_eps),
             }
         )
-        self.lm_head = self.new_head()
+        self.add_module(self.base_model_prefix, body)
+        self.add_module(self.head_name, self.new_head())
         self.post_init()
 
     def new_layer(self, index: int) -> DecoderLayer:
@@ -91,13 +93,16 @@ class QwenLayoutModel(DecoderModel):
 
     @property
     def stack(self) -> tuple[Iterable[nn.Module], nn.Module]:
-        return self.model["layers"].children(), self.model["norm"]
+        return self.base_model["layers"].children(), self.base_model["norm"]
 
     def get_input_embeddings(self) -> nn.Module:
-        return self.model[self.embeddings_name]
+        return self.base_model[self.embeddings_name]
 
     def set_input_embeddings(self, value: nn.Module) -> None:
-        self.model[self.embeddings_name] = value
+        self.base_model[self.embeddings_name] = value
 
     def get_output_embeddings(self) -> nn.Module:
-        return self.lm_head
+        return getattr(self, self.head_name)
+
+    def set_output_embeddings(self, new_embeddings: nn.Module) -> None:
+        setattr(self, self.head_name, new_embeddings)

@@ -20,7 +20,7 @@ Ids = tuple[int, ...]  # a prompt's are stored as ~id, because guidance tells th
 
 def can_pack(family: Family) -> bool:
     """Not where a family has an attention rule of its own."""
-    rules = ("visible", "noised", "places")
+    rules = ("visible", "noised", "places", "read_from")
     return family.flexible_attention and all(
         getattr(type(family), rule, None) is getattr(BlockCausal, rule) for rule in rules
     )
@@ -75,19 +75,20 @@ class BlockTree:
 
     def _add(self, prompt: Ids, canvas: Ids, context: Ids, scored: list[bool]) -> dict[_Block, None]:
         """The blocks that a state needs. Each that it scores follows the earlier blocks of `context`."""
-        size, shift = self._block_length, self._family.shift
-        lead = -len(prompt) % size if self._family.blocks_from_prompt_end else 0
+        size, family = self._block_length, self._family
+        lead = -len(prompt) % size if family.blocks_from_prompt_end else 0
         masked, finished = prompt + canvas, prompt + context
 
         def block_of(sequence: Ids, number: int) -> Ids:
             return sequence[max(0, number * size - lead) : (number + 1) * size - lead]
 
         trunk, outputs = [self._root], []
-        for output in (len(prompt) + place - shift for place, is_scored in enumerate(scored) if is_scored):
+        for token in (place for place, is_scored in enumerate(scored, len(prompt)) if is_scored):
+            crosses = family.leads and not (token + lead) % size  # a rollout asks a finished block for the next token
+            output = token - (family.shift or crosses)
             number = (output + lead) // size
             while len(trunk) <= number:
                 trunk.append(trunk[-1].then(block_of(finished, len(trunk) - 1)))
-            crosses = (output + lead + shift) // size > number  # a rollout asks a finished block for the next token
             block = trunk[number].then(block_of(finished if crosses else masked, number))
             outputs.append((block, output - block.position))
         self._outputs.append(outputs)
@@ -111,15 +112,19 @@ class BlockTree:
         """And for each scored token, in order, the output that predicts it, as an index into the flattened frame."""
         self._number_blocks()
         width, first = max(row.width for row in self._rows), dict[_Block, int]()
+        mask = self._family.config.mask_token_id if self._family.causal_context else None
         cells: list[tuple[int, ...]] = []
         for row in self._rows:
             for block in row.columns:
                 back = len(cells) - first.setdefault(block, len(cells))
-                cells += [(id_, n, back, block.number, block.limit) for n, id_ in enumerate(block.ids, block.position)]
-            cells += [(0, 0, 0, 0, 0)] * (width - row.width)
+                shared = back, block.number, block.limit, mask in block.ids
+                cells += [(id_, n, *shared) for n, id_ in enumerate(block.ids, block.position)]
+            cells += [(0,) * 6] * (width - row.width)
         table = torch.tensor(cells, device=self._device).view(len(self._rows), width, -1)
-        ids, positions, repeats, numbers, limits = table.unbind(dim=2)
+        ids, positions, repeats, numbers, limits, is_open = table.unbind(dim=2)
         visible = (numbers[:, None, :] <= numbers[:, :, None]) & (numbers[:, :, None] < limits[:, None, :])
+        if self._family.causal_context:
+            visible &= is_open.bool()[..., None] | (positions[:, None, :] <= positions[:, :, None])
         frame = Frame(torch.where(ids < 0, ~ids, ids), limits > 0, ids < 0, positions, True, visible, repeats=repeats)
         outputs = [first[block] + place for outputs in self._outputs for block, place in outputs]
         return frame, torch.tensor(outputs, device=self._device)

@@ -86,13 +86,15 @@ class Policy:
         read = read.roll(-self.family.shift, dims=1)[:, fed]
         if self.cfg_scale:
             frame, read = frame.with_unprompted_rows(self.mask_id), read.repeat(2, 1)
-        visible = frame.visible
+        visible, read_from = frame.visible, frame.read_from
         if visible is None:
             visible = self.family.visible(frame, fed, keys, self.block_length)
+            read_from = self.family.read_from(frame, self.block_length) if read_from is None else read_from
         ids, positions = frame.ids[:, fed], frame.positions[:, fed]
         selection = Selection.of(read, frame.real[:, fed] if frame.padded else None, frame.repeats)
-        if frame.read_from is not None:  # such a frame is fed whole
-            selection = replace(selection, columns=frame.read_from.gather(1, selection.columns))
+        if read_from is not None:  # a column that only fills up the selection may point before those that are fed
+            columns = read_from[:, fed].gather(1, selection.columns) - fed.start
+            selection = replace(selection, columns=columns.clamp_(min=0))
         return self.guided(self.family.hidden(self.model, ids, positions, visible, selection, cache, self.ops))
 
     def guided(self, hidden: Tensor) -> Tensor:

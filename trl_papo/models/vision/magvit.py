@@ -1,15 +1,19 @@
 """MAGVIT-v2's encoder, which turns a picture into MMaDA's codes. It is Chameleon's, with a last 1 by 1 convolution."""
 
 import re
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 
+import numpy
 import torch
 from safetensors import safe_open
 from torch import Tensor, nn
 from transformers.models.chameleon.modeling_chameleon import ChameleonVQVAEEncoder
 
+from trl_papo.data.pictures import squared
 from trl_papo.errors import PapoError
 from trl_papo.models.checkpoints.hub import find_file, locate, read_json, reading
+from trl_papo.models.vision.reading import ImageOptions, Picture, PictureReader
 
 _FILES = ("pytorch_model.safetensors", "model.safetensors", "diffusion_pytorch_model.safetensors")
 _PUBLISHED_BITS, _PUBLISHED_RESOLUTION = 13, 512
@@ -64,3 +68,31 @@ class Magvit:
             latents = self.encoder.to(pixels.device).quant_conv(self.encoder(pixels[None]))[0]
         powers = 2 ** torch.arange(self.bits - 1, -1, -1, device=pixels.device)
         return ((latents.flatten(1) > 0) * powers[:, None]).sum(dim=0).tolist()
+
+
+class MagvitReader(PictureReader):
+    """Brings a picture to a square, and gives its codes as `tokens_of` lays them out."""
+
+    markers = 2, 1
+
+    def __init__(
+        self,
+        tokens_of: Callable[[Sequence[int]], list[int]],
+        codebook_size: int,
+        options: ImageOptions,
+        device: torch.device | str,
+    ) -> None:
+        encoder, size = Magvit(options.image_encoder or "showlab/magvitv2"), options.image_resolution
+        if 2**encoder.bits != codebook_size:
+            raise PapoError(f"image_encoder gives {2**encoder.bits} codes, and the model has {codebook_size}.")
+        if size is not None and (size < 1 or size % encoder.cell):
+            raise PapoError(f"image_resolution={size} must be a multiple of {encoder.cell}.")
+        self._encoder, self._tokens_of, self._device = encoder, tokens_of, device
+        self._side, self._fit = size or encoder.resolution, options.image_fit or "crop"
+
+    def length(self, picture: Picture) -> int:
+        return len(self._tokens_of([])) + (self._side // self._encoder.cell) ** 2
+
+    def tokens(self, picture: Picture) -> list[int]:
+        values = torch.from_numpy(numpy.array(squared(picture, self._side, self._fit))).to(self._device)
+        return self._tokens_of(self._encoder.codes(values.permute(2, 0, 1) / 127.5 - 1))
