@@ -14,6 +14,7 @@ from datasets import Dataset, IterableDataset
 from peft import PeftConfig
 from transformers import BitsAndBytesConfig, GenerationConfig, PreTrainedTokenizerBase, set_seed
 
+from trl_papo.algorithms.checks import check_suits
 from trl_papo.algorithms.finding import build_algorithm
 from trl_papo.bridge import setup
 from trl_papo.bridge.trackers import check_trackers
@@ -160,6 +161,7 @@ def plan_run(
         generation = getattr(base_of(model), "generation_config", None)
         special = find_special_tokens(model.config, generation, tokenizer, args.mask_token_id)
     algorithm = build_algorithm(args)
+    check_suits(algorithm, family)
     sampling = algorithm.sampling(SamplingConfig.shared_with(args)).resolved(family)
     algorithm.count_states(sampling, family)
     if (args.rollout_batch_size or 0) % (leaves := math.prod(sampling.branches)):
@@ -190,7 +192,7 @@ def plan_run(
         texts = [with_text_prompt(row)["prompt"] for row in rows]
         return tokenize_prompts(texts, tokenizer, family, special, args.chat_template_kwargs, rows)
 
-    outgrown = len(tokenizer) > family.config.vocab_size
+    outgrown = len(tokenizer) > family.vocabulary
     images = ImagePrompts(family, tokenizer, args, args.device)
     check = partial(
         check_prompts,

@@ -15,7 +15,7 @@ from trl_papo.errors import PapoError
 from trl_papo.models import family_of
 from trl_papo.models.adapters import base_of
 from trl_papo.models.checkpoints.loading import Checkpoint
-from trl_papo.models.scoring.policy import Policy
+from trl_papo.models.scoring.uniform import policy_class
 from trl_papo.option import Settings
 from trl_papo.report.recording import Recording, origin_of
 from trl_papo.training.sft import MaskedSFTConfig, collate, sft_loss
@@ -49,7 +49,7 @@ class MaskedSFTTrainer(RunTrainer):
         family = family_of(base.config)
         block_length = family.block_length(args.block_length, args.max_length)
         model = prepared(model, peft_config, args, special.mask, block_length, was_named=True)
-        self._policy = Policy(base, family, special.mask, block_length)
+        self._policy = policy_class(family)(base, family, special.mask, block_length)
         overhang = (block_length - 1) * family.block_causal  # so that a response's last block is whole
         batched = partial(collate, special=special, least=args.max_completion_length or 0, overhang=overhang)
         super().__init__(model, args, batched, train_dataset, eval_dataset, tokenizer)

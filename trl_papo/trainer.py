@@ -132,7 +132,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         call = partial(call_rewards, self)
         self._scorer = RewardScorer(call, self.reward_funcs, self.reward_func_names, plan.tokenizer, args)
         self._cycle: Cycle | None = None
-        self._epoch, self._is_untrained = Epoch(), True
+        self._epoch, self._is_untrained, self._is_restored = Epoch(), True, False
         self._evaluated: list[Tensor] = []  # each batch's (all rows, rewards), in the evaluation in hand
         self._timer, self._recording, self._watch = Timer(), Recording(args, self.origin), ZeroAdvantageWatch()
         self._cache_watch, self._similarity = CacheWatch(), ReplySimilarity(self.num_generations, self._processes)
@@ -151,6 +151,9 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         if index == 0 or self._cycle is None:
             self._cycle = None  # its memory is free for the rollouts
             self._cycle = self._run_cycle(generation_batch, cycles)
+        elif self._is_restored and self._images.family.takes_images:  # its ids may only refer to their pictures
+            self._prompt_ids(list(map(with_text_prompt, generation_batch)))
+        self._is_restored = False
         return self._cycle.micro_batch(index, len(generation_batch) // self.args.steps_per_generation)
 
     def _run_cycle(self, rows: list[Row], number: int) -> Cycle:
@@ -303,7 +306,7 @@ class PAPOTrainer(DiffusionRolloutMixin, RunTrainer, GRPOTrainer):
         if self.args.ignore_data_skip:
             self._say("ignore_data_skip is set: resuming with a new rollout cycle on the first prompts.")
             return
-        self._step = manifest["micro_steps"]
+        self._step, self._is_restored = manifest["micro_steps"], True
         self._cycle = CycleFiles(folder, self.args, self._processes).load(manifest, self.model, self._algorithm)
 
     # Evaluation and logs.

@@ -43,7 +43,8 @@ def stopped(step, *words, **settings):
 
 
 def logits(model):
-    with torch.no_grad():
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)  # DiffusionGemma draws its canvas
         return model.eval()(input_ids=IDS).logits.float()
 
 

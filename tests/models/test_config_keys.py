@@ -17,7 +17,7 @@ from trl_papo.models.checkpoints.loading import Checkpoint
 # The family and the billions of weights, or the reason for refusing, by the start of the config's name.
 PUBLISHED = {
     "DiffuCoder": ("Dream", 7.62),
-    "DiffusionGemma": "no mask token",
+    "DiffusionGemma": ("DiffusionGemma", 25.82),
     "Dream": ("Dream", 7.62),
     "Fast-dLLM": ("Fast-dLLM v2", 7.62),
     "LLaDA-8B": ("LLaDA", 8.02),

@@ -168,7 +168,6 @@ def test_sdars_block_length_comes_from_its_config_or_its_name_and_another_one_wa
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"model_type": "diffusion_gemma"}, "no mask token"),
         ({"model_type": "a2d-llama"}, "only a2d-qwen3"),
         ({"model_type": "novel"}, "needs hub code"),
         ({"alibi": True}, "alibi=True"),

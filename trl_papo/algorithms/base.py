@@ -66,6 +66,8 @@ class Algorithm:
     writes_once: ClassVar[bool] = False
     needs_only_block: bool = False
     learning_rates: Mapping[str, float] = {}
+    # On a model with no mask token, it trains on the "steps" of rollouts, or on the SFT loss of the final "reply".
+    _without_masks: ClassVar[Literal["steps", "reply"] | None] = None
     trainer_state: TrainerState
 
     def __init__(self, config: GRPOConfig) -> None:

@@ -9,6 +9,7 @@ from trl_papo.algorithms.base import Algorithm
 from trl_papo.algorithms.rollouts import Rollouts
 from trl_papo.algorithms.update import Update
 from trl_papo.errors import PapoError
+from trl_papo.models import Family
 from trl_papo.models.scoring.policy import States
 
 _HOOKS = [name for name in vars(Algorithm) if not name.startswith("_")]
@@ -21,6 +22,21 @@ def warn_of_misspelt_hooks(method: type[Algorithm]) -> None:
             warnings.warn(
                 f"{method.__name__} defines {name}, which the trainer never reads. Did you mean {meant}?", stacklevel=1
             )
+
+
+def check_suits(algorithm: Algorithm, family: Family) -> None:
+    """Refuse a method whose states need a mask token that the model lacks."""
+    if family.masks:
+        return
+    kind = type(algorithm)
+    owner = next(each for each in kind.__mro__ if "_without_masks" in vars(each))
+    if algorithm._without_masks is None or kind.states is not owner.states:  # type: ignore[attr-defined]
+        raise PapoError(
+            f"{getattr(kind, 'name', kind.__name__)} trains on masked states, and {family.name} has no mask token. Use "
+            "papo, or a method that needs only the score of a finished reply: espo, coupled_grpo or wd1."
+        )
+    if getattr(algorithm.config, "lookahead_steps", 1) > 1:
+        raise PapoError(f"lookahead_steps fills in masks, and {family.name} has no mask token. Leave it at 1.")
 
 
 def checked_advantages(advantages: Tensor, rollouts: Rollouts) -> Tensor:

@@ -13,6 +13,7 @@ from trl_papo.models.scoring.policy import States
 class CoupledGRPO(Algorithm):
     name = "coupled_grpo"
     needs_only_block = True
+    _without_masks = "reply"
     states_per_update = 3
     whole_canvas = coupled = True
     divide_by_temperature = False

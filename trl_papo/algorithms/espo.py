@@ -14,6 +14,7 @@ from trl_papo.models.scoring.policy import States
 class ESPO(Algorithm):
     name = "espo"
     needs_only_block = True
+    _without_masks = "reply"
     states_per_update = 4
     whole_canvas = scores_padding = coupled = True
     divide_by_temperature = False

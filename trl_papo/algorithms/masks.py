@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from trl_papo.algorithms.base import Rollouts
+from trl_papo.algorithms.base import Rollouts, weighted
+from trl_papo.models.scoring.states import States
+from trl_papo.sampling.trajectory import NEVER
 
 PROMPT_MASK_PROBABILITY = 0.15
 
@@ -31,3 +33,17 @@ def random_subsets(rollouts: Rollouts, among: Tensor, counts: Tensor) -> Tensor:
 def stratified(rollouts: Rollouts) -> Tensor:
     """For the k-th state of each update, a uniform number from the k-th of K equal parts of [0, 1): (states,)."""
     return (rollouts.slots + rollouts.uniform(1)[:, 0].double()) / rollouts.per_update
+
+
+def corrupted(rollouts: Rollouts, vocabulary: int) -> States:
+    """Make the states whose weighted sum is minus a reply's SFT loss, for a model that has no mask token.
+
+    Tokens are replaced by random ones, at rates that are spread over an update's states. All tokens are scored, in the
+    blocks that the rollout reached.
+    """
+    trajectory, rows = rollouts.trajectory, rollouts.rows
+    tokens = trajectory.tokens[rows]
+    is_replaced = rollouts.uniform(tokens.shape[1]) < stratified(rollouts)[:, None]
+    noise = (rollouts.uniform(tokens.shape[1]).double() * vocabulary).long()
+    states = rollouts.states(torch.where(is_replaced, noise, tokens), trajectory.commit_step[rows] < NEVER, True)
+    return weighted(states, torch.ones_like(rows) / rollouts.per_update)

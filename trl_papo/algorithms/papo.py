@@ -1,5 +1,7 @@
 """PAPO: train on states that the rollout really passed through, drawn by entropy and rewarded for their predictions."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from trl_papo.algorithms.advantages import step_rewards
@@ -14,6 +16,7 @@ class PAPO(Algorithm):
     name = "papo"
     process_reward_weight = 1.0
     replays = True
+    _without_masks = "steps"
     settings = ("entropy_alpha", "trained_tokens")
 
     @property
@@ -39,4 +42,5 @@ class PAPO(Algorithm):
         scored = trajectory.predicted(rows, steps)
         if getattr(self.config, "trained_tokens", None) == "committed":
             scored &= trajectory.commit_step[rows] == steps[:, None]
-        return rollouts.states(trajectory.state(rows, steps), scored, synthetic=False)
+        states = rollouts.states(trajectory.state(rows, steps), scored, synthetic=False)
+        return replace(states, **trajectory._context(rows, steps))

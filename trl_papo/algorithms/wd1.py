@@ -11,6 +11,7 @@ from trl_papo.models.scoring.policy import States
 class WD1(DiffuGRPO):
     name = "wd1"
     needs_only_block = True
+    _without_masks = "reply"
     divide_by_temperature = uses_old_policy = False
     kl_to = None
 

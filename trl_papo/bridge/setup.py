@@ -56,8 +56,9 @@ def prepared(
 ) -> Model:
     """With its adapter, with what it is trained with in its config, and with our passes running as its `forward`."""
     base = base_of(model)
-    base.config.mask_token_id = mask_id
-    family_of(base.config).remember_block_length(block_length)
+    if (family := family_of(base.config)).masks:
+        base.config.mask_token_id = mask_id
+    family.remember_block_length(block_length)
     if not isinstance(base.forward, RoutedForward):
         base.forward = RoutedForward(base.forward)
     warn_of_idle_patterns(base, "optim_target_modules", args.optim_target_modules)

@@ -38,7 +38,9 @@ def usage_of(config: PreTrainedConfig, base: Base | None, adapter: Collection[st
     """Say how a model opens without this package. `adapter` has the names of its adapter's weights, if it has one."""
     family, is_converted = family_of(config), isinstance(config, BlockDiffusionConfig)
     auto_class, needs_merging = published_class(config), None
-    if any(re.search(r"\.experts\.\D", name) for name in adapter or ()):
+    if adapter and family.merge_reason:
+        needs_merging = family.merge_reason
+    elif any(re.search(r"\.experts\.\D", name) for name in adapter or ()):
         needs_merging = "it adapts the experts as stacked weights, which the model's own code does not have"
     elif adapter and base and base.config.vocab_size != config.vocab_size:
         needs_merging = "it was trained with added tokens"

@@ -162,6 +162,7 @@ def _load_of(job: TrainingJob, plan: RunPlan, sizes: Sizes, launch: Launch) -> L
         block_causal=plan.family.block_causal,
         cached=plan.family.block_causal or sampling.kv_cache != "none",
         compiled=(args.compile_rollouts or args.torch_compile) and has_small_steps(plan.family, sampling),
+        masks=plan.family.masks,
         guided=bool(sampling.cfg_scale),
         states=algorithm.count_states(sampling, plan.family) if algorithm.coupled else 1,
         has_reference=needs_reference(args),
@@ -204,8 +205,9 @@ def dry_run(settings: Settings, launch: Launch) -> DryRun:
     load, saves = _load_of(job, plan, sizes, launch), save_count(args, updates)
     memory, disk = memory_of(sizes, load, launch), disk_bytes(sizes, load, launch, args, saves)
     cost = Cost(updates, cycles * args.generation_batch_size, cycles * passes * processes, disk, memory.peak)
+    mask = f"mask {plan.special.mask}" if plan.family.masks else "no mask"
     lines = [
-        f"Model: {job.model.path} ({plan.family.name}); mask {plan.special.mask}, stops {plan.special.stops}",
+        f"Model: {job.model.path} ({plan.family.name}); {mask}, stops {plan.special.stops}",
         f"Algorithm: {args.algorithm}" + f", with {args.algorithm_kwargs}" * bool(args.algorithm_kwargs),
         *([f"chat_template_kwargs: {args.chat_template_kwargs}"] if args.chat_template_kwargs else []),
         "",
@@ -221,7 +223,7 @@ def dry_run(settings: Settings, launch: Launch) -> DryRun:
         *_memory_lines(memory, room),
         f"  Disk: about {disk / 1e9:.1f} GB, for {saves} checkpoints and the final model",
     ]
-    if is_float32_on_cpu and cpu_has_bfloat16() and plan.family.config.hidden_size >= _WIDE:
+    if is_float32_on_cpu and cpu_has_bfloat16() and sizes.hidden >= _WIDE:
         lines += ["", "This CPU has bfloat16 instructions. To train on it, set bf16 to true, which should be faster."]
     if (misfit := _misfit(job, plan, sizes, load, launch, room)) is None:
         lines += ["", "The checks passed. No weights were loaded."]

@@ -63,6 +63,7 @@ class Load:
     block_causal: bool
     cached: bool
     compiled: bool  # the cache then lasts through the updates
+    masks: bool = True  # otherwise every step's conditioning is kept, and all of a pass's rows are read before it
     guided: bool  # every pass has twice the rows
     states: int  # of a rollout, that share a pass
     has_reference: bool
@@ -112,10 +113,14 @@ def sizes_of(checkpoint: Checkpoint, peft_config: PeftConfig | None) -> Sizes:
             model = get_peft_model(model, adapter)
     trained = sum(each.numel() for each in model.parameters() if each.requires_grad)
     mlp = max(width for width in widths if width != len(model.get_output_embeddings().weight))
-    if routed := getattr(config, "num_experts_per_tok", 0):  # a token is copied for each of its experts
+    config = config.get_text_config()
+    if routed := getattr(config, "num_experts_per_tok", 0) or getattr(
+        config, "top_k_experts", 0
+    ):  # a token is copied for each of its experts
         mlp = routed * (config.moe_intermediate_size + config.hidden_size // 2)
-    heads = config.num_attention_heads
-    head = getattr(config, "head_dim", None) or config.hidden_size // heads
+    first = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
+    heads = first.num_attention_heads
+    head = getattr(first, "head_dim", None) or config.hidden_size // heads
     return Sizes(
         frozen=_count(model) - trained,
         trained=trained,
@@ -127,7 +132,7 @@ def sizes_of(checkpoint: Checkpoint, peft_config: PeftConfig | None) -> Sizes:
         layers=config.num_hidden_layers,
         hidden=config.hidden_size,
         mlp=mlp,
-        keys=head * (getattr(config, "num_key_value_heads", None) or getattr(config, "n_kv_heads", None) or heads),
+        keys=head * (getattr(first, "num_key_value_heads", None) or getattr(config, "n_kv_heads", None) or heads),
         vocabulary=config.vocab_size,
     )
 
@@ -149,7 +154,9 @@ def _rollout_bytes(sizes: Sizes, load: Load) -> dict[str, float]:
     if load.block_causal:  # a group's prompt is fed once, and then two blocks at most
         fed = max(math.ceil(rows / load.num_generations) * (load.prompt + load.block), rows * 2 * load.block)
         read = rows * load.block
-    at_once = min(fed, RolloutArithmetic.tokens_at_once or fed)
+    if not load.masks:
+        fed = rows * max(load.block, length - load.block)
+    at_once = min(fed, RolloutArithmetic.tokens_at_once or fed) if load.masks else fed
     layer = max(
         fed * (5 * sizes.hidden + 3 * sizes.keys), fed * sizes.hidden + at_once * (sizes.hidden + 3 * sizes.mlp)
     )
@@ -158,13 +165,20 @@ def _rollout_bytes(sizes: Sizes, load: Load) -> dict[str, float]:
         "the cache": rows * length * (sizes.layers + 1) * 2 * sizes.keys * load.width * load.cached,
         "activations and logits": max(layer * load.width, 3 * _logit_bytes(sizes, read)) + folded,
         "trajectories": (load.rollouts + 2 * rows) * load.steps * load.canvas * 8,
+        "the steps' conditioning": 2
+        * load.rollouts
+        * load.steps
+        * load.block
+        * sizes.hidden
+        * load.width
+        * (not load.masks),
     }
 
 
 def _update_bytes(sizes: Sizes, load: Load) -> float:
     """Give what the backward pass keeps, with a chunk of logits and its gradient."""
     rows = load.per_device_train_batch_size * load.states * (1 + load.guided)
-    tokens, width = rows * (load.prompt + load.canvas), load.width
+    tokens, width = rows * (load.prompt + load.canvas * (2 - load.masks)), load.width
     layer = tokens * (width * (6 * sizes.hidden + 2 * sizes.keys + 4 * sizes.mlp) + 8 * sizes.hidden)
     if load.weight_bytes > width:  # each weight's cast is kept too
         layer += (sizes.frozen + sizes.trained) * width // sizes.layers

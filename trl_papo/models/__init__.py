@@ -4,6 +4,7 @@ from trl_papo.models.checkpoints.loading import load_model
 from trl_papo.models.families import (  # noqa: F401 - each registers a family
     a2d,
     converted,
+    diffusion_gemma,
     dream,
     fast_dllm,
     llada,

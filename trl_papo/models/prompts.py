@@ -68,10 +68,10 @@ def encoded(
 
 def known_to_model(rows: list[list[int]], tokenizer: PreTrainedTokenizerBase, family: Family) -> list[list[int]]:
     """Refuse an id past the embeddings. On a GPU, it would end the run with an assertion that names nothing."""
-    if (largest := max((max(ids, default=0) for ids in rows), default=0)) >= family.config.vocab_size:
+    if (largest := max((max(ids, default=0) for ids in rows), default=0)) >= family.vocabulary:
         raise PapoError(
             f"The token {tokenizer.convert_ids_to_tokens(largest)!r} has id {largest}, and the model has only "
-            f"{family.config.vocab_size} tokens. Call model.resize_token_embeddings(len(tokenizer)), and save both."
+            f"{family.vocabulary} tokens. Call model.resize_token_embeddings(len(tokenizer)), and save both."
         )
     return rows
 

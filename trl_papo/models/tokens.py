@@ -8,7 +8,9 @@ from transformers import AutoTokenizer, GenerationConfig, PreTrainedConfig, PreT
 
 from trl_papo.errors import PapoError
 from trl_papo.models.checkpoints.hub import hub_options, reading
+from trl_papo.models.families.family import has_masks
 
+NO_MASK = 2**24 - 1  # marks what is unwritten where a model has no mask token. No model is fed it
 _REPLY = "\u2063reply\u2063"
 
 
@@ -58,7 +60,7 @@ def flat_ids(*values: int | list[int] | None) -> list[int]:
 
 def _tokenizers_mask(config: PreTrainedConfig, tokenizer: PreTrainedTokenizerBase | None) -> int | None:
     """Where no file declares a family's mask token, its config class gives the text to look for."""
-    if tokenizer is None:
+    if tokenizer is None or not has_masks(config):
         return None
     text = tokenizer.mask_token or getattr(config, "undeclared_mask", None)
     return tokenizer.get_vocab().get(text) if text else None
@@ -73,28 +75,37 @@ def find_special_tokens(
     """Combine what the config, the generation config and the tokenizer say. The last two may be None."""
 
     def said(name: str) -> list[int]:
-        return flat_ids(*(getattr(source, name, None) for source in (tokenizer, config, generation)))
+        return flat_ids(
+            *(getattr(source, name, None) for source in (tokenizer, config, config.get_text_config(), generation))
+        )
 
+    size = config.get_text_config().vocab_size
     masks = flat_ids(mask_token_id, getattr(config, "mask_token_id", None))
     masks = masks or flat_ids(_tokenizers_mask(config, tokenizer), said("mask_token_id"))
-    if not masks:
+    if not has_masks(config):
+        if mask_token_id is not None:
+            raise PapoError(
+                f"mask_token_id={mask_token_id} has no effect: this model fills in no masks. Leave it unset."
+            )
+        masks = [NO_MASK]
+    elif not masks:
         raise PapoError(
             f"{config.name_or_path or 'The model'} has no mask token in its config or its tokenizer, so there is "
             "nothing to fill a canvas with. If it was trained with one, set mask_token_id."
         )
-    if not 0 <= masks[0] < config.vocab_size:
-        raise PapoError(f"mask_token_id={masks[0]} is outside the model's vocabulary of {config.vocab_size} tokens.")
+    elif not 0 <= masks[0] < size:
+        raise PapoError(f"mask_token_id={masks[0]} is outside the model's vocabulary of {size} tokens.")
     turn_ends = flat_ids(end_of_turn_of(tokenizer)) or said("end_of_turn_token_id")
     ends = flat_ids(getattr(config, "fill_token_id", None), said("eos_token_id") or said("sep_token_id"), turn_ends)
     stops = sorted(ends, key=turn_ends.__contains__)
     if masks[0] in stops:
         raise PapoError(f"mask_token_id={masks[0]} is one of the model's stop tokens; leave it unset.")
-    if outside := [token for token in stops if token >= config.vocab_size]:
+    if outside := [token for token in stops if token >= size]:
         raise PapoError(
-            f"The stop token {outside[0]} is outside the model's vocabulary of {config.vocab_size} tokens. Call "
+            f"The stop token {outside[0]} is outside the model's vocabulary of {size} tokens. Call "
             "model.resize_token_embeddings(len(tokenizer)), and save both."
         )
-    pad = next(token for token in flat_ids(said("pad_token_id"), stops, 0) if 0 <= token < config.vocab_size)
+    pad = next(token for token in flat_ids(said("pad_token_id"), stops, 0) if 0 <= token < size)
     return SpecialTokens(masks[0], tuple(stops), pad)
 
 

@@ -55,6 +55,7 @@ def token_gaps(
     scored = (trajectory.commit_step[rows] == steps[:, None]) & trajectory.completion_mask[rows]
     prompts = trajectory.prompt_ids[rows], trajectory.prompt_mask[rows]
     states = States(*prompts, trajectory.state(rows, steps), trajectory.tokens[rows], scored, synthetic=False)
+    states = replace(states, **trajectory._context(rows, steps))
     config, policy = sampler.config, replace(sampler.policy, temperature=1.0)  # as a confidence is usually taken
     if sampler.family.filtered_confidence and config.temperature and config.remasking != "leftmost":
         policy = replace(sampler.policy, support=partial(drawable, config=config, barred=policy.barred))

@@ -9,6 +9,10 @@ from trl_papo.option import build, make_plain, option
 
 REMASKING = ("low_confidence", "random", "leftmost")
 KV_CACHES = ("none", "prefix", "dual")
+_OF_MASKS = (
+    *("remasking", "confidence_threshold", "cfg_scale", "kv_cache", "stop_tokens_last", "sub_block_length"),
+    *("editing_threshold", "top_k", "top_p", "greedy_predictions", "branches"),
+)
 POST_STEPS = 16  # LLaDA2.1's own limit
 
 
@@ -122,6 +126,8 @@ class SamplingConfig(DenoisingOptions):
                 f"block_length={block} is longer than max_completion_length={canvas}; lower it or leave it unset."
             )
         blocks = math.ceil(canvas / block)
+        if not family.masks:
+            return self._without_masks(family, block)
         steps = min(canvas, self.diffusion_steps or max(blocks, family.default_steps(canvas)))
         if steps < blocks:
             raise PapoError(
@@ -141,6 +147,16 @@ class SamplingConfig(DenoisingOptions):
         return replace(
             self, block_length=block, sub_block_length=part, diffusion_steps=steps, max_post_steps=post_steps
         )
+
+    def _without_masks(self, family: Family, block: int) -> "SamplingConfig":
+        """The steps stay unset, since their default is in the model's generation config."""
+        for name in _OF_MASKS:
+            if (value := getattr(self, name)) not in (None, getattr(SamplingConfig, name)):
+                raise PapoError(
+                    f"{name}={value!r} has no effect on {family.name}, which has no mask token and a sampler of its "
+                    "own. Leave it unset. That sampler's settings are in the model's generation_config.json."
+                )
+        return replace(self, block_length=block)
 
 
 @dataclass(kw_only=True)

@@ -12,6 +12,8 @@ from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.loop import Denoiser, Job
 from trl_papo.sampling.schedule import Block
 
+_STEPS_WITHOUT_MASKS = 48  # of a block, in DiffusionGemma's published generation config
+
 
 def most_post_steps(config: SamplingConfig) -> int:
     """Count the steps that editing can add to a rollout under resolved settings, wherever its prompt ends."""
@@ -21,7 +23,8 @@ def most_post_steps(config: SamplingConfig) -> int:
 
 def most_steps(config: SamplingConfig) -> int:
     """Count the steps that a rollout can take under resolved settings."""
-    steps = config.max_completion_length if config.confidence_threshold else config.diffusion_steps or 0
+    steps = config.max_completion_length if config.confidence_threshold else config.diffusion_steps
+    steps = steps or _STEPS_WITHOUT_MASKS * math.ceil(config.max_completion_length / (config.block_length or 1))
     return steps + most_post_steps(config)
 
 

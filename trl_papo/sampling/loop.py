@@ -20,6 +20,11 @@ from trl_papo.sampling.predict import predictor
 from trl_papo.sampling.schedule import Block
 from trl_papo.sampling.trajectory import ABSENT, NEVER, is_stop, through_first_stop
 
+NOT_FINITE = (
+    "The model's logits are not finite. Its weights have diverged or overflow their dtype: lower the learning rate, or "
+    "use bfloat16 in place of float16."
+)
+
 
 class Record(Enum):
     """Says which predictions and entropies of each step are kept. States can be rebuilt without any."""
@@ -104,10 +109,7 @@ class Denoiser:
 
     def _check_finite(self, confidence: Tensor) -> None:
         if not bool(confidence.isfinite().all()):
-            raise PapoError(
-                "The model's logits are not finite. Its weights have diverged or overflow their dtype: lower the "
-                "learning rate, or use bfloat16 in place of float16."
-            )
+            raise PapoError(NOT_FINITE)
 
     def records(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return `Trajectory.predictions` and `Trajectory.entropy`, given each canvas position's column of the span."""

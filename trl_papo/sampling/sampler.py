@@ -13,7 +13,7 @@ from trl_papo.errors import PapoError
 from trl_papo.models import Family, family_of, special_tokens
 from trl_papo.models.adapters import Model, base_of
 from trl_papo.models.layers.frame import Frame, left_pad, positions_of
-from trl_papo.models.scoring.policy import Policy
+from trl_papo.models.scoring.uniform import policy_class
 from trl_papo.sampling.batches import as_lists, unpadded
 from trl_papo.sampling.config import SamplingConfig
 from trl_papo.sampling.editing import Editor
@@ -23,6 +23,7 @@ from trl_papo.sampling.schedule import Block, split_canvas, whole_blocks
 from trl_papo.sampling.stream import Stream, has_small_steps
 from trl_papo.sampling.trajectory import NEVER, Trajectory, joined
 from trl_papo.sampling.tree import Brancher, check_trees
+from trl_papo.sampling.uniform import UniformDenoiser
 
 _IN_TRAINING = ContextVar[tuple[bool, int | None]]("in_training", default=(False, None))
 
@@ -75,7 +76,7 @@ class Sampler:
         self.special = special_tokens(self.model, config.mask_token_id)
         self.generator, self.batch_size = generator, batch_size
         self.block_length = self.config.block_length or 0
-        self.policy = Policy(
+        self.policy = policy_class(self.family)(
             self.model, self.family, self.special.mask, self.block_length, config.temperature or 1.0, config.cfg_scale
         )
         # A block-causal model denoises its last block whole, wherever the prompt makes it end.
@@ -110,7 +111,8 @@ class Sampler:
         prompts = as_lists(prompt_ids)
         for index, prompt in enumerate(prompts):
             check_prompt_length(len(prompt), self.family, self.config.max_completion_length, f"Prompt {index}")
-            if not 0 <= min(prompt) <= max(prompt) < (size := self.family.config.vocab_size):
+            if not self.family.knows(prompt):
+                size = self.family.vocabulary
                 raise PapoError(f"Prompt {index} has an id outside the model's vocabulary of {size} tokens.")
         if self.config.branches:
             if denoiser is not None or self.config.editing_threshold is not None:
@@ -123,12 +125,14 @@ class Sampler:
 
         def batch(first: int) -> Trajectory:
             ids, mask = all_ids[first : first + size], all_mask[first : first + size]
+            noise = self.generator if seed is None else torch.Generator(ids.device).manual_seed((seed + first) % 2**63)
+            if not self.family.masks:
+                with inference(self.model):
+                    uniform = UniformDenoiser(self.policy, self.special, self.config, (ids, mask), noise)
+                    return uniform.run(kept is not Record.NOTHING, on_step)
             blank = torch.ones((len(ids), self.width), dtype=torch.bool, device=ids.device)
             job, columns = self._job(ids, mask, torch.zeros_like(blank, dtype=torch.long), blank, kept, whole_canvas)
-            noise = self.generator
-            if seed is not None:
-                job, noise = replace(job, seed=seed + first), torch.Generator(ids.device)
-                noise.manual_seed((seed + first) % 2**63)
+            job = job if seed is None else replace(job, seed=seed + first)
             loop = build(self.policy, self.special, self.config, job, noise)
             with inference(self.model):
                 loop.run(on_step and (lambda running: on_step(running.tokens.gather(1, columns))))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -61,6 +61,8 @@ class Trajectory:
         shared_steps: How many first steps each rollout has from its parent, of shape (rows,). Its own row records
             them too. It is None where `parent` is.
     """
+
+    _fills: ClassVar[dict[str, float]] = {"predictions": 0, "entropy": torch.nan, "drafts": ABSENT}  # past a row's end
 
     prompt_ids: Tensor
     prompt_mask: Tensor
@@ -146,6 +148,10 @@ class Trajectory:
         spare = canvas.shape[1]  # a column for the drafts that do not stand
         return pad(canvas, (0, 1)).scatter(1, position.where(stands, spare), token)[:, :spare]
 
+    def _context(self, rows: Tensor, steps: Tensor) -> dict[str, Tensor]:
+        """Give what those steps depended on besides their states, as fields of `States`. Under masks there is none."""
+        return {}
+
     def predicted(self, rows: Tensor, steps: Tensor) -> Tensor:
         """Mark the positions that those steps predicted and that did not hold their final token yet: (n, canvas).
 
@@ -189,9 +195,9 @@ def joined(parts: Sequence[Trajectory]) -> Trajectory:
     """Make one trajectory of batches whose prompts are padded to the same width."""
     if len(parts) == 1:
         return parts[0]
-    fills = {"predictions": 0, "entropy": torch.nan, "drafts": ABSENT}  # where a batch has fewer steps or drafts
+    fills = parts[0]._fills
     tensors: dict[str, Any] = {}
-    for name in (item.name for item in fields(Trajectory)):
+    for name in (item.name for item in fields(parts[0])):
         values = [getattr(part, name) for part in parts]
         if (some := next((each for each in values if isinstance(each, Tensor)), None)) is None:
             continue
@@ -201,7 +207,9 @@ def joined(parts: Sequence[Trajectory]) -> Trajectory:
         ]
         if name in fills:
             most = max(each.shape[1] for each in values)
-            values = [pad(each, (0, 0, 0, most - each.shape[1]), value=fills[name]) for each in values]
+            values = [
+                pad(each, (0, 0) * (each.dim() - 2) + (0, most - each.shape[1]), value=fills[name]) for each in values
+            ]
         if name == "parent":
             firsts = accumulate(map(len, values), initial=0)
             values = [each + first * (each >= 0) for each, first in zip(values, firsts, strict=False)]

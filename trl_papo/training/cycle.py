@@ -10,6 +10,7 @@ from torch import Tensor
 from trl_papo.algorithms import Algorithm, Rollouts
 from trl_papo.algorithms.advantages import weighted_total
 from trl_papo.algorithms.checks import checked_advantages, checked_states
+from trl_papo.algorithms.masks import corrupted
 from trl_papo.algorithms.rewards import GroupRewards
 from trl_papo.algorithms.selection import step_entropies
 from trl_papo.errors import PapoError
@@ -81,7 +82,9 @@ def build_cycle(
     advantages = checked_advantages(algorithm.advantages(rollouts, relative[own].to(device)), rollouts)
 
     # The algorithm's states. PAPO's are those that the rollout was in at its drawn steps.
-    made = checked_states(algorithm.states(rollouts), rollouts)
+    by_reply = not sampler.family.masks and algorithm._without_masks == "reply"
+    made = corrupted(rollouts, sampler.family.vocabulary) if by_reply else algorithm.states(rollouts)
+    made = checked_states(made, rollouts)
     cycle = in_training_order(made, advantages.flatten(0, 1), rollouts, sampler, algorithm.coupled, plan, processes)
 
     if advantages.dim() == 3:  # a report shows each state's mean

@@ -15,6 +15,7 @@ from trl_papo.models.vision.reading import ImageOptions
 from trl_papo.option import option
 from trl_papo.training.checkpoint_options import CheckpointOptions
 from trl_papo.training.devices import fall_back_to_cpu
+from trl_papo.training.uniform_sft import uniform_loss
 
 _LEAST_MASK_RATE = 0.001
 
@@ -64,6 +65,8 @@ def masked_loss(log_probs: Tensor, mask_rates: Tensor) -> Tensor:
 
 def sft_loss(batch: dict[str, Tensor], policy: Policy) -> Tensor:
     """Mask a batch and give its loss. A model that reads clean text left to right also learns each next token."""
+    if not policy.family.masks:
+        return uniform_loss(batch, policy)
     states, rates = masked_states(batch, policy)
     if not policy.family.causal_context:
         return masked_loss(policy.log_probs(states)[0], rates)
@@ -103,7 +106,8 @@ def collate(examples: list[Row], special: SpecialTokens, least: int, overhang: i
     responses = [example["response_ids"] for example in examples]
     width = max(least, *map(len, responses)) + overhang
     labels = torch.tensor([response + [special.end_of_text] * (width - len(response)) for response in responses])
-    return {"prompt_ids": prompt_ids, "prompt_mask": prompt_mask, "labels": labels}
+    lengths = torch.tensor(list(map(len, responses)))
+    return {"prompt_ids": prompt_ids, "prompt_mask": prompt_mask, "labels": labels, "lengths": lengths}
 
 
 def masked_states(batch: dict[str, Tensor], policy: Policy) -> tuple[States, Tensor]:

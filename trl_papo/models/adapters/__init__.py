@@ -58,6 +58,8 @@ def _save_pretrained(model: PeftModel, save_directory: str, *args: object, **kwa
         for file in (folder / name).glob("adapter_*") if name != "default" else ():
             shutil.copy(file, folder)  # PEFT puts any other name in a folder of its own, where no loader looks
         settings = {key: getattr(model.config, key, None) for key in ("block_length", "mask_token_id", "vocab_size")}
+        if (family := family_of(model.config)).block_causal:
+            settings["block_length"] = family.block_length(None, 1)
         (folder / SETTINGS_FILE).write_text(json.dumps({"format_version": _FORMAT_VERSION, **settings}))
 
 
@@ -142,11 +144,13 @@ def new_adapter_config(model: Model, peft_config: PeftConfig | None) -> PeftConf
         _check_agrees(model, peft_config)
         return None
     peft_config = copy.deepcopy(peft_config)
-    if not model.can_generate() or peft_config.task_type != "CAUSAL_LM":
+    if not hasattr(model, "prepare_inputs_for_generation") or peft_config.task_type != "CAUSAL_LM":
         peft_config.task_type = None  # PEFT's wrappers for other tasks need what a masked model lacks
     if getattr(peft_config, "target_modules", ()) is None and not getattr(peft_config, "target_parameters", None):
         usual = family_of(model.config).lora_targets
         peft_config.target_modules = usual if isinstance(usual, str) else set(usual)
+    elif getattr(peft_config, "exclude_modules", ()) is None:
+        peft_config.exclude_modules = family_of(model.config).lora_excluded
     targets = getattr(peft_config, "target_modules", None)
     if targets and not isinstance(targets, str) and not matching(model, targets):
         raise PapoError(

@@ -32,7 +32,6 @@ _OTHER_MODELS = {
 }
 # Diffusion models that are known and cannot be run, by the start of their `model_type`.
 _REFUSED_TYPES = {
-    "diffusion_gemma": "it denoises uniformly random tokens and has no mask token, so it has no masked state to replay",
     "llada2_moe_veomni": "that is the layout in which its makers train, with the experts stacked under other names. "
     "Convert it to the published layout first",
     "llada_moe_v2": "its routing and its shared expert are known only second-hand, with no output to check against",

@@ -27,6 +27,7 @@ class Family:
     Attributes:
         name: What the family is called in messages.
         auto_class: The Auto class of transformers that loads its weights.
+        masks: Whether it fills in masks. Otherwise it turns random tokens into text, as DiffusionGemma does.
         shift: Token i is predicted by output i - shift.
         block_causal: Whether a block is hidden from the blocks before it.
         blocks_from_prompt_end: Whether such blocks count from the prompt's end, and not from its start.
@@ -38,10 +39,13 @@ class Family:
         sub_block_length: The length of the parts in which its own sampler fills a block, if it does so.
         flexible_attention: Whether `hidden` takes a key-value cache and any attention rule.
         lora_targets: The modules that an adapter is put on unless the user names others.
+        lora_excluded: A pattern for the modules that an adapter is kept off, unless the user gives another.
+        merge_reason: Why an adapter of ours does not open in plain PEFT, if that is so.
     """
 
     name: ClassVar[str]
     auto_class: ClassVar[type[AutoModel]]
+    masks: ClassVar[bool] = True
     shift: ClassVar[int] = 0
     block_causal: ClassVar[bool] = False
     blocks_from_prompt_end: ClassVar[bool] = False
@@ -52,6 +56,8 @@ class Family:
     sub_block_length: ClassVar[int | None] = None
     flexible_attention: ClassVar[bool] = True
     lora_targets: ClassVar[tuple[str, ...] | str] = ("q_proj", "k_proj", "v_proj", "up_proj")
+    lora_excluded: ClassVar[str | None] = None
+    merge_reason: ClassVar[str | None] = None
 
     def __init_subclass__(cls) -> None:
         if hasattr(cls, "name") and ("name" in vars(cls) or not cls.__module__.startswith("trl_papo.")):
@@ -97,7 +103,21 @@ class Family:
     @property
     def max_length(self) -> int | None:
         """This is the most tokens that prompt and canvas may have together, or None if there is no limit."""
-        return getattr(self.config, "max_position_embeddings", None)
+        return getattr(self.config.get_text_config(), "max_position_embeddings", None)
+
+    @property
+    def vocabulary(self) -> int:
+        """This is the number of tokens that the model has embeddings for."""
+        return getattr(self.config, "text_config", self.config).vocab_size
+
+    @property
+    def first_picture_id(self) -> int | None:
+        """From this id on, a prompt's ids are those of a picture."""
+        return getattr(self.config, "first_code_token_id", None)
+
+    def knows(self, ids: Sequence[int]) -> bool:
+        """Say whether the model can read all of a prompt's ids."""
+        return 0 <= min(ids) <= max(ids) < self.vocabulary
 
     @property
     def leads(self) -> bool:
@@ -158,6 +178,11 @@ class Family:
     def noised(self, frame: Frame, clean_canvas: Tensor, block_length: int) -> Frame:
         """Return the frame in which masks anywhere in the canvas are scored. It still ends with the masked canvas."""
         return frame
+
+
+def has_masks(config: PreTrainedConfig) -> bool:
+    """Say whether a model needs a mask token. One of no family does, since it may be about to be converted."""
+    return all(family.masks or not family.handles(config) for family in _FAMILIES)
 
 
 def family_of(config: PreTrainedConfig) -> Family:

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from transformers import PreTrainedTokenizerBase
 
+from trl_papo.data.pictures import open_picture
 from trl_papo.errors import PapoError
 from trl_papo.models.families.llada import LLaDAConfig, LLaDAModelLM
 from trl_papo.models.layers.decoder import DecoderFamily
@@ -87,8 +88,8 @@ class _Reader(PictureReader):
         rows, columns = self._encoder.grid(picture)
         return rows * (columns + 1) + 2
 
-    def tokens(self, picture: Picture) -> list[int]:
-        config, codes = self._config, self._encoder.codes(picture, self._device)
+    def tokens(self, source: object) -> list[int]:
+        config, codes = self._config, self._encoder.codes(open_picture(source), self._device)
         lines = torch.nn.functional.pad(codes + config.first_code_token_id, (0, 1), value=config.line_break_token_id)
         return [config.image_start_token_id, *lines.flatten().tolist(), config.image_end_token_id]
 

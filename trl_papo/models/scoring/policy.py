@@ -69,7 +69,7 @@ class Policy:
     def over_logits(
         self, reduce: Callable[..., tuple[Tensor, ...]], hidden: Tensor, *rest: Tensor
     ) -> tuple[Tensor, ...]:
-        return over_logits(self.model.get_output_embeddings(), self.model.config.vocab_size, reduce, hidden, *rest)
+        return over_logits(self.model.get_output_embeddings(), self.family.vocabulary, reduce, hidden, *rest)
 
     def keep_cached_rows(self, cache: KVCache, index: Tensor, rows: int) -> None:
         cache.keep_rows(torch.cat([index, index + rows]) if self.cfg_scale else index)

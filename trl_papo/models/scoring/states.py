@@ -18,6 +18,9 @@ class States:
     scored: Tensor  # M
     synthetic: bool  # masks lie anywhere, not as a rollout left them
     weights: Tensor | None = None  # of each token in the loss; None is 1
+    # Of the step at which a model without masks met the state: (rows, block, hidden size) and (rows,).
+    conditioning: Tensor | None = None
+    temperatures: Tensor | None = None
 
     def rows(self, index: Tensor | slice) -> "States":
         return replace(self, **{name: tensor[index] for name, tensor in self.tensors().items()})

@@ -31,7 +31,7 @@ class ImagePrompts:
         self.family, self.tokenizer, self.options, self.device = family, tokenizer, options, device
         self._tokens: dict[str, array[int]] = {}
         check_choice("image_fit", options.image_fit or "crop", FITS)
-        if family.takes_images:
+        if hasattr(family.config, "learn_from"):
             family.config.learn_from(tokenizer)
 
     @cached_property
@@ -42,9 +42,9 @@ class ImagePrompts:
         """The row's one image, or None."""
         images = row_images(row)
         if images and not self.family.takes_images:
-            raise PapoError(f"it has images, and {self.family.name} reads only text. MMaDA and Lumina-DiMOO take them.")
+            raise PapoError(f"it has images, and {self.family.name} reads only text. MMaDA, for one, takes them.")
         if len(images) > 1:
-            raise PapoError(f"it has {len(images)} images, and {self.family.name} was trained with one a prompt.")
+            raise PapoError(f"it has {len(images)} images, and {self.family.name} takes one a prompt.")
         return images[0] if images else None
 
     def _marked_image(self, row: Row, ids: Sequence[int]) -> object:
@@ -68,7 +68,7 @@ class ImagePrompts:
         if image is None:
             return list(ids)
         if (tokens := self._tokens.get(key := image_key(image))) is None:
-            tokens = array("i", self._reader.tokens(open_picture(image)))
+            tokens = array("i", self._reader.tokens(image))
             if len(self._tokens) < _REMEMBERED:
                 self._tokens[key] = tokens
         return self._reader.placed(ids, tokens.tolist())
@@ -85,7 +85,7 @@ class ImagePrompts:
 
     def shown(self, ids: list[int]) -> str:
         """Give a prompt as text, with a word in place of its image's codes and the markers around them."""
-        first = self.family.config.first_code_token_id if self.family.takes_images else None
+        first = self.family.first_picture_id
         if not (codes := [place for place, token in enumerate(ids) if first is not None and token >= first]):
             return self.tokenizer.decode(ids)
         lead, trail = self._reader.markers

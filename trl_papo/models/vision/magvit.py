@@ -10,7 +10,7 @@ from safetensors import safe_open
 from torch import Tensor, nn
 from transformers.models.chameleon.modeling_chameleon import ChameleonVQVAEEncoder
 
-from trl_papo.data.pictures import squared
+from trl_papo.data.pictures import open_picture, squared
 from trl_papo.errors import PapoError
 from trl_papo.models.checkpoints.hub import find_file, locate, read_json, reading
 from trl_papo.models.vision.reading import ImageOptions, Picture, PictureReader
@@ -93,6 +93,6 @@ class MagvitReader(PictureReader):
     def length(self, picture: Picture) -> int:
         return len(self._tokens_of([])) + (self._side // self._encoder.cell) ** 2
 
-    def tokens(self, picture: Picture) -> list[int]:
-        values = torch.from_numpy(numpy.array(squared(picture, self._side, self._fit))).to(self._device)
+    def tokens(self, source: object) -> list[int]:
+        values = torch.from_numpy(numpy.array(squared(open_picture(source), self._side, self._fit))).to(self._device)
         return self._tokens_of(self._encoder.codes(values.permute(2, 0, 1) / 127.5 - 1))

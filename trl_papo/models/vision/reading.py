@@ -35,8 +35,8 @@ class PictureReader:
         """Count the ids that `tokens` gives, without encoding the picture."""
         raise NotImplementedError
 
-    def tokens(self, picture: Picture) -> list[int]:
-        """Give the picture's ids, with the markers around them."""
+    def tokens(self, source: object) -> list[int]:
+        """Give the ids of a picture as its row has it, with the markers around them."""
         raise NotImplementedError
 
     def placed(self, ids: list[int], tokens: list[int]) -> list[int]:
