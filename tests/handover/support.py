@@ -15,7 +15,7 @@ from trl_papo import load_model
 from trl_papo.handover.base import named_code
 from trl_papo.models.adapters import new_adapter_config, save_settings_too
 
-WEIGHTS = ("model.safetensors", "expected.safetensors")
+WEIGHTS = ("model.safetensors", "expected.safetensors", "expected.json", "vqvae")
 
 
 def read(file):

@@ -53,7 +53,8 @@ def test_every_family_changes_only_in_its_weights(family, peft_config):
         assert changed_keys(base, folder) == FROM_THE_NAME.get(family, {})
         changed = changed_files(base, folder) - OTHER_FILES.get(family, set())
         assert changed <= ({"config.json"} if family in FROM_THE_NAME else set())
-        assert Path(folder, "generation_config.json").exists() == (base / "generation_config.json").exists()
+        has_stops = (base / "generation_config.json").exists() or family == "lumina"  # its stop is not in its files
+        assert Path(folder, "generation_config.json").exists() == has_stops
         assert weights_in(folder).keys() == weights_in(base).keys()
     assert_same_logits("merged", "run")
 

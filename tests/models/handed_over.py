@@ -8,7 +8,8 @@ from trl_papo import load_model
 
 
 def logits(model):
-    with torch.no_grad():
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)  # DiffusionGemma draws its canvas
         return model.eval()(input_ids=IDS).logits
 
 

@@ -14,7 +14,7 @@ from peft import PeftConfig, PeftModel, get_peft_model_state_dict, load_peft_wei
 from peft.tuners.tuners_utils import BaseTunerLayer
 from peft.utils import AuxiliaryTrainingWrapper
 from torch import Tensor
-from transformers import PreTrainedModel
+from transformers import PreTrainedConfig, PreTrainedModel
 
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters.plain_peft import narrowed, open_in_plain_peft
@@ -48,6 +48,13 @@ def apply_settings(family: Family, path: str, **kwargs: object) -> None:
             setattr(family.config, key, settings[key])
 
 
+def settings_of(config: PreTrainedConfig) -> dict[str, int | None]:
+    """Give what `apply_settings` restores."""
+    settings = {key: getattr(config, key, None) for key in ("block_length", "mask_token_id", "vocab_size")}
+    family = family_of(config)
+    return settings | ({"block_length": family.block_length(None, 1)} if family.block_causal else {})
+
+
 def _save_pretrained(model: PeftModel, save_directory: str, *args: object, **kwargs: object) -> None:
     if kwargs.get("save_embedding_layers") is None:
         kwargs["save_embedding_layers"] = getattr(model, "_papo_saves_embeddings", False)  # PEFT's "auto" asks the hub
@@ -57,9 +64,7 @@ def _save_pretrained(model: PeftModel, save_directory: str, *args: object, **kwa
         open_in_plain_peft(base_of(model), folder if name == "default" else folder / name)
         for file in (folder / name).glob("adapter_*") if name != "default" else ():
             shutil.copy(file, folder)  # PEFT puts any other name in a folder of its own, where no loader looks
-        settings = {key: getattr(model.config, key, None) for key in ("block_length", "mask_token_id", "vocab_size")}
-        if (family := family_of(model.config)).block_causal:
-            settings["block_length"] = family.block_length(None, 1)
+        settings = settings_of(model.config)
         (folder / SETTINGS_FILE).write_text(json.dumps({"format_version": _FORMAT_VERSION, **settings}))
 
 

@@ -10,7 +10,7 @@ from peft import PeftModel, load_peft_weights, set_peft_model_state_dict
 from transformers import PreTrainedModel
 
 from trl_papo.errors import PapoError
-from trl_papo.models.adapters import SETTINGS_FILE, Model, base_of, check_weight_names
+from trl_papo.models.adapters import SETTINGS_FILE, Model, base_of, check_weight_names, settings_of
 from trl_papo.models.adapters.adapter_checks import config_changes
 from trl_papo.models.adapters.plain_peft import narrowed
 from trl_papo.models.checkpoints.hub import read_json, reading
@@ -48,15 +48,15 @@ def changes_of_meaning(model: Model, checkpoint: str) -> Iterator[tuple[str, obj
         return
     if adapter is None:
         yield from ((name, *values) for name, values in config_changes(base, checkpoint).items())
-        saved = vars(read_config(checkpoint, {}))
+        saved = dict(settings_of(read_config(checkpoint, {})))
         with suppress(PapoError):  # a config that is the base's own may leave the mask to the tokenizer
-            stored = Checkpoint.open(checkpoint)
-            saved["mask_token_id"] = stored.special_tokens(stored.tokenizer(), None).mask
+            if (stored := Checkpoint.open(checkpoint)).family.masks:
+                saved["mask_token_id"] = stored.special_tokens(stored.tokenizer(), None).mask
     else:
         yield from _adapter_changes(model, adapter, checkpoint)
         saved = read_json(checkpoint, SETTINGS_FILE) or {}
-    for name in ("block_length", "mask_token_id", "vocab_size"):
-        if saved.get(name) not in (None, own := getattr(base.config, name, None)):
+    for name, own in settings_of(base.config).items():
+        if saved.get(name) not in (None, own):
             yield name, saved[name], own
 
 
