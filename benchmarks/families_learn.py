@@ -87,7 +87,7 @@ def learn(begun, folder, seed, settings):
     return json.loads(file.read_text())
 
 
-FAMILIES = {"gemma": gemma, "nemotron": nemotron}
+FAMILIES, UPDATES = {"gemma": gemma, "nemotron": nemotron}, {"gemma": 600, "nemotron": 300}
 
 
 def main():
@@ -104,8 +104,9 @@ def main():
         for seed in args.seeds:
             begun = start(args.output_dir / f"{family}-{seed}-sft", family, seed, args.sft_steps)
             for method in args.methods:
+                own = {"max_steps": UPDATES[family]} | args.settings
                 name = "-".join(map(str, [family, seed, method, *args.settings.values()]))
-                print(name, learn(begun, args.output_dir / name, seed, METHODS[method] | args.settings), flush=True)
+                print(name, learn(begun, args.output_dir / name, seed, METHODS[method] | own), flush=True)
 
 
 if __name__ == "__main__":
