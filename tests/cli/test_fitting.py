@@ -76,6 +76,24 @@ def test_llada2_flash_fits_eight_gpus_only_with_its_recipes_sharded_rollouts(pla
     assert 206 / 8 < gigabytes(planned("--num_processes", 8, config="gsm8k_llada2_flash", **flash)) < 76
 
 
+@needs_shared
+@pytest.mark.parametrize(
+    ("config", "tiny", "published", "weights"),
+    [
+        ("gsm8k_nemotron", "nemotron", "Nemotron-Labs-Diffusion-8B", 17.0),
+        ("gsm8k_diffusion_gemma", "diffusion-gemma", "DiffusionGemma-26B-A4B-it", 51.6),
+        ("math_lumina", "lumina", None, 16.2),
+    ],
+)
+def test_the_newest_families_recipes_fit_eight_gpus_at_the_published_sizes(planned, config, tiny, published, weights):
+    sizes = LLADA_8B | dict.fromkeys(("vocab_size", "embedding_size"), 134548)
+    if published:
+        sizes = json.loads((SHARED / f"configs/{published}.json").read_text())
+    said = planned("--num_processes", 8, config=config, tiny=tiny, sizes=sizes)
+    assert float(re.search(r"([\d.]+)  weights", said)[1]) == pytest.approx(weights, abs=0.6)
+    assert weights < gigabytes(said) < 76
+
+
 def test_a_deepspeed_config_of_the_users_own_is_read(tmp_path):
     zero = {"stage": 3, "offload_param": {"device": "cpu"}}
     (file := tmp_path / "ds.json").write_text(json.dumps({"zero_optimization": zero}))

@@ -32,10 +32,13 @@ def test_a_familys_journey(model, weights, tmp_path):
 
 @pytest.mark.journey
 @pytest.mark.parametrize("launcher", CONFIGS)
-def test_the_journeys_of_a_dense_model_and_of_experts_on_two_processes(launcher, tmp_path):
+@pytest.mark.parametrize(
+    "models", [("a2d-qwen3-mdlm", "llada2-moe"), ("diffusion-gemma", "nemotron", "lumina")], ids="+".join
+)
+def test_the_journeys_on_two_processes(models, launcher, tmp_path):
     journeys = [
         (folder_of(model, tmp_path), weights, tmp_path / f"{model}-{weights}")
-        for model in ("a2d-qwen3-mdlm", "llada2-moe")
+        for model in models
         for weights in WEIGHTS
     ]
     for *_, folder in journeys:

@@ -45,7 +45,10 @@ def small(recipe, folder):
     pictures = {}
     if "image_fit" in recipe:
         Image.effect_noise((40, 24), 60).save(folder / "diagram.png")
-        pictures, flags["image_encoder"] = {"image": "diagram.png"}, CHECKPOINTS / "magvitv2"
+        pictures = {"image": "diagram.png"}
+        flags |= {"image_resolution": 64} if model == "lumina" else {"image_encoder": CHECKPOINTS / "magvitv2"}
+    if model == "diffusion-gemma":  # a random model with a tied head would only repeat one token
+        flags["temperature"] = 5.0
     return flags | {"dataset_name": write_problems(folder / "rows.jsonl", recipe.get("task", "s1k"), **pictures)}
 
 
