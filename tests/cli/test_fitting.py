@@ -89,7 +89,7 @@ def test_the_newest_families_recipes_fit_eight_gpus_at_the_published_sizes(plann
     sizes = LLADA_8B | dict.fromkeys(("vocab_size", "embedding_size"), 134548)
     if published:
         sizes = json.loads((SHARED / f"configs/{published}.json").read_text())
-    said = planned("--num_processes", 8, config=config, tiny=tiny, sizes=sizes)
+    said = planned("--num_processes", 8, "--task", "gsm8k", config=config, tiny=tiny, sizes=sizes)
     assert float(re.search(r"([\d.]+)  weights", said)[1]) == pytest.approx(weights, abs=0.6)
     assert weights < gigabytes(said) < 76
 

@@ -3,7 +3,9 @@
 import pytest
 
 from tests.distributed.launching import accelerate_launch, run
+from tests.evaluation.support import flags
 from tests.journeys import families
+from tests.journeys.commands import logits_in
 from tests.journeys.models import FAMILIES, MODELS, folder_of
 from trl_papo.cli.launch import CONFIGS
 from trl_papo.models.checkpoints.loading import Checkpoint
@@ -49,3 +51,18 @@ def test_the_journeys_on_two_processes(models, launcher, tmp_path):
     assert status == 0, said[-6000:]
     for model, _, folder in journeys:
         families.check(model, folder)
+
+
+@pytest.mark.journey
+def test_diffusion_gemma_on_weights_that_stay_split_trains_as_on_gathered_ones(tmp_path):
+    settings = {"model_name_or_path": (start := folder_of("diffusion-gemma", tmp_path)), "use_peft": True}
+    settings |= {"dataset_name": families.write_data(tmp_path), "reward_funcs": "tests.journeys.commands.varied"}
+    settings |= {"max_completion_length": 48, "diffusion_steps": 9, "temperature": 30.0, "as_chat": True, "beta": 0.1}
+    settings |= {"per_device_train_batch_size": 2, "num_generations": 4, "num_iterations": 2, "max_steps": 4}
+    settings |= {"validation_size": 2, "outcome_only_rewards": "[]", "learning_rate": 1e-2, "bf16": False}
+    launch = accelerate_launch("zero3", "--main_process_port", 0, "--module", "trl_papo", "train", *flags(**settings))
+    for gathers in (True, False):
+        status, said = run(*launch, *flags(ds3_gather_for_generation=gathers, output_dir=tmp_path / str(gathers)))
+        assert status == 0, said[-6000:]
+    families.assert_same(split := logits_in(tmp_path / "False"), logits_in(tmp_path / "True"))
+    families.assert_differ(split, logits_in(start))

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from peft import PeftConfig, PeftModel, get_peft_model_state_dict
@@ -106,11 +107,17 @@ def _is_rounding_of(weight: Tensor, stored: Tensor) -> bool:
     )
 
 
+def _flat(config: PreTrainedConfig) -> dict[str, Any]:
+    """Give a config's keys, with those of its language model in place of the configs within it."""
+    keys = config.to_dict() | config.get_text_config().to_dict()
+    return {key: value for key, value in keys.items() if key not in config.sub_configs}
+
+
 def config_changes(model: PreTrainedModel, path: str, revision: str | None = None) -> dict[str, tuple[object, object]]:
     """Find the keys by which `model` computes otherwise than the one in `path`, with the stored and own values."""
 
     def changes(config: PreTrainedConfig) -> dict[str, tuple[object, object]]:
-        stored, own = config.to_dict(), model.config.to_dict()
+        stored, own = _flat(config), _flat(model.config)
         keys = (key for key in (*stored, "rope_parameters") if not _NO_PART_OF_THE_MODEL.search(key))
         return {key: (stored.get(key), own.get(key)) for key in keys if own.get(key) != stored.get(key)}
 
