@@ -69,7 +69,7 @@ class DiffusionLM(TemplateLM):
         self.model = loading.load(checkpoint, self._device, **attention)
 
     def _check_tokens(self) -> None:
-        prefix, end, size = self.options.prefix_token_id, self.options.think_end_token, self.family.config.vocab_size
+        prefix, end, size = self.options.prefix_token_id, self.options.think_end_token, self.family.vocabulary
         for name, value in {
             "prefix_token_id": prefix,
             "think_end_token": None if isinstance(end, str) else end,

@@ -148,7 +148,7 @@ class Trajectory:
         spare = canvas.shape[1]  # a column for the drafts that do not stand
         return pad(canvas, (0, 1)).scatter(1, position.where(stands, spare), token)[:, :spare]
 
-    def _context(self, rows: Tensor, steps: Tensor) -> dict[str, Tensor]:
+    def _context(self, rows: Tensor, steps: Tensor) -> dict[str, Any]:
         """Give what those steps depended on besides their states, as fields of `States`. Under masks there is none."""
         return {}
 

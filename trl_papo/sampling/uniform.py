@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class UniformTrajectory(Trajectory):
         fed = self.tokens[rows].scatter(1, columns, self.fed[rows, self._last(steps)].long())
         return torch.where((steps < self.steps[rows])[:, None], fed, self.tokens[rows])
 
-    def _context(self, rows: Tensor, steps: Tensor) -> dict[str, Tensor]:
+    def _context(self, rows: Tensor, steps: Tensor) -> dict[str, Any]:
         return {name: getattr(self, name)[rows, self._last(steps)] for name in ("conditioning", "temperatures")}
 
     def prediction(self, rows: Tensor, steps: Tensor) -> Tensor:

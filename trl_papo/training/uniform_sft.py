@@ -46,7 +46,7 @@ def uniform_loss(batch: dict[str, Tensor], policy: Policy) -> Tensor:
     inside = torch.arange(reply.shape[1], device=reply.device) < batch["lengths"][:, None]
     hidden = torch.cat([written, read[:, prompt_mask.shape[1] - 1 : -1][inside]])
     targets = torch.cat([labels.gather(1, columns).flatten(), reply[inside]])
-    (losses,) = policy.over_logits(lambda *pair: (cross_entropy(*pair, reduction="none"),), hidden, targets)
+    (losses,) = policy.over_logits(lambda each, ids: (cross_entropy(each, ids, reduction="none"),), hidden, targets)
     return losses[: len(written)].mean() + losses[len(written) :].mean()
 
 

@@ -24,12 +24,13 @@ class DiffusionGemmaForBlockDiffusion(published.DiffusionGemmaForBlockDiffusion)
     `forward` and `generate` are its own. The other methods are those that a family without masks must have.
     """
 
+    _no_split_modules: ClassVar = ["SharedLayer"]
+
     def __init__(self, config: PreTrainedConfig) -> None:
         super().__init__(config)
         share_modules(self.model.encoder.language_model, self.model.decoder)
         self.model._tied_weights_keys, self.model.all_tied_weights_keys = {}, {}
         self.all_tied_weights_keys = self.get_expanded_tied_weights_keys(all_submodels=True)
-        self._no_split_modules = {"SharedLayer", *self._no_split_modules}
         self._freeze_vision()
 
     def _freeze_vision(self) -> None:
@@ -60,7 +61,7 @@ class DiffusionGemmaForBlockDiffusion(published.DiffusionGemmaForBlockDiffusion)
                 setattr(self.get_submodule(owner), key, buffer.to(cast.device))
         return self
 
-    def get_input_embeddings(self) -> nn.Module:
+    def get_input_embeddings(self) -> published.DiffusionGemmaTextScaledWordEmbedding:
         return self.model.decoder.embed_tokens
 
     def set_input_embeddings(self, value: nn.Module) -> None:

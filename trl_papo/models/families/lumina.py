@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 import torch
-from transformers import PreTrainedTokenizerBase
+from transformers import PreTrainedConfig, PreTrainedTokenizerBase
 
 from trl_papo.data.pictures import open_picture
 from trl_papo.errors import PapoError
@@ -72,17 +72,16 @@ class _Reader(PictureReader):
 
     def __init__(
         self,
-        config: LuminaConfig,
+        config: PreTrainedConfig,
         tokenizer: PreTrainedTokenizerBase,
         options: ImageOptions,
         device: torch.device | str,
     ) -> None:
         self._config, self._tokenizer, self._device = config, tokenizer, device
         self._encoder = VQEncoder(options, [config.name_or_path, _PUBLISHED])
-        if f"<IMAGE{self._encoder.size}>" in (added := tokenizer.get_added_vocab()) or (
-            f"<IMAGE{self._encoder.size - 1}>" not in added
-        ):
-            raise PapoError(f"image_encoder gives {self._encoder.size} codes, and the model has another number.")
+        size, added = self._encoder.size, tokenizer.get_added_vocab()
+        if f"<IMAGE{size - 1}>" not in added or f"<IMAGE{size}>" in added:
+            raise PapoError(f"image_encoder gives {size} codes, and the model's tokenizer has another number.")
 
     def length(self, picture: Picture) -> int:
         rows, columns = self._encoder.grid(picture)
