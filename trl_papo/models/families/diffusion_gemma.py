@@ -1,5 +1,6 @@
 """DiffusionGemma: an encoder reads clean text left to right, and a decoder turns random tokens into text."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any, ClassVar, NoReturn, Self
@@ -17,6 +18,8 @@ from trl_papo.models.layers.two_roles import Prefix, share_modules
 from trl_papo.models.vision import soft_tokens
 from trl_papo.models.vision.reading import ImageOptions, PictureReader
 
+IS_SUPPORTED = "cache" in inspect.signature(published.DiffusionGemmaDecoderModel.forward).parameters
+
 
 class DiffusionGemmaForBlockDiffusion(published.DiffusionGemmaForBlockDiffusion):
     """This is transformers' class with one set of modules for both roles. Its vision tower is frozen.
@@ -27,6 +30,8 @@ class DiffusionGemmaForBlockDiffusion(published.DiffusionGemmaForBlockDiffusion)
     _no_split_modules: ClassVar = ["SharedLayer"]
 
     def __init__(self, config: PreTrainedConfig) -> None:
+        if not IS_SUPPORTED:
+            raise PapoError("DiffusionGemma needs a later transformers than this one. 5.27 has been checked.")
         super().__init__(config)
         share_modules(self.model.encoder.language_model, self.model.decoder)
         self.model._tied_weights_keys, self.model.all_tied_weights_keys = {}, {}
