@@ -51,5 +51,13 @@ def outcomes(request, tmp_path_factory):
     return Outcomes((base.parent if hasattr(request.config, "workerinput") else base) / "outcomes")
 
 
+def pytest_collection_modifyitems(items):
+    from trl_papo.models.families.diffusion_gemma import IS_SUPPORTED
+
+    for item in items if not IS_SUPPORTED else ():
+        if "gemma" in item.nodeid.lower():
+            item.add_marker(pytest.mark.skip("This transformers is too old for DiffusionGemma."))
+
+
 def pytest_collection_finish():
     gc.freeze()  # every trainer starts with a full collection, which would walk all that was imported

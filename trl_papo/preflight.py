@@ -158,6 +158,7 @@ def plan_run(
     else:
         family, tokenizer = family_of(model.config), tokenizer or load_tokenizer(model.config.name_or_path)
         family.check(base_of(model))
+        family.learn_from(tokenizer)
         generation = getattr(base_of(model), "generation_config", None)
         special = find_special_tokens(model.config, generation, tokenizer, args.mask_token_id)
     algorithm = build_algorithm(args)

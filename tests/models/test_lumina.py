@@ -112,6 +112,7 @@ def test_a_users_own_tokenizer_gets_the_layout_too_and_the_first_ratio_is_1(expe
     trainer = make_trainer(str(FOLDER), tmp_path, trainer_class=Spy, train_dataset=rows, learning_rate=0.0, **settings)
     trainer.train()
     assert trainer.cycles[0].trajectory.prompt_ids[0].tolist() == expected["image_prompt_0"].tolist()
+    assert trainer.eos_token_ids == list(trainer.cycles[0].trajectory.special.stops) == [FILL, 254, ANSWER_END]
     assert_on_policy(trainer._cycle)
 
 

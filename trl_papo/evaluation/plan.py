@@ -15,7 +15,7 @@ from trl_papo.models.checkpoints.hub import locate
 from trl_papo.models.prompts import prefilled_ids, say_if_plain
 from trl_papo.models.vision.images import ImagePrompts
 from trl_papo.option import Settings
-from trl_papo.sampling.editing import most_post_steps
+from trl_papo.sampling.editing import most_post_steps, most_steps
 from trl_papo.sampling.sampler import check_prompt_length
 from trl_papo.tasks import Row, Task
 from trl_papo.tasks.calling import check_columns
@@ -135,8 +135,9 @@ class EvalPlan:
             count = len(examples.rows) * self.options.num_generations
             for (length, _), config in self.configs.items():
                 completions += models * count
-                edits = most_post_steps(config.sampling(self.checkpoint.family))
-                passes += models * math.ceil(count / size) * (self._fixed_steps(config) or length + edits)
+                sampling = config.sampling(family := self.checkpoint.family)
+                most = length + most_post_steps(sampling) if family.masks else most_steps(sampling)
+                passes += models * math.ceil(count / size) * (self._fixed_steps(config) or most)
         lines.append(
             f"Ahead, less what is saved: {completions:,} completions at length {', '.join(self.settings['lengths'])}; "
             f"up to {passes:,} forward passes on each process."

@@ -65,6 +65,7 @@ class Evaluation:
             self._keep_stored_dtype(stored)
             self._join_stored_paces(stored)
             is_exact = self.settings["dtype"] == "float32" and not plan.decoding.is_random
+            is_exact &= plan.checkpoint.family.masks
             free = _FREE_SETTINGS | {"per_device_eval_batch_size"} if is_exact else _FREE_SETTINGS
             self._on_main(lambda: self.store.begin(self.settings, free, self._digests(), plan.scoring.holds))
             candidates = plan.candidates

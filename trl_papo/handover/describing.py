@@ -51,6 +51,8 @@ def usage_of(config: PreTrainedConfig, base: Base | None, adapter: Collection[st
     return Usage(
         "AutoModelForCausalLM" if is_converted else auto_class,
         has_code=isinstance(config, DecoderConfig),
+        code_is_old=getattr(config, "code_is_old", True),
+        masks=family.masks,
         generates=is_converted,
         block_length=family.block_length(None, 1) if family.block_causal else None,
         is_adapter=adapter is not None,

@@ -31,7 +31,9 @@ class Usage:
 
     auto_class: str | None  # transformers' class that loads it; None if no code for it exists but ours
     has_code: bool = False  # that class runs code from the model's folder
-    generates: bool = False  # and that code is ours, whose `generate` denoises
+    code_is_old: bool = True  # and was written for transformers 4
+    masks: bool = True
+    generates: bool = False  # its code is ours, whose `generate` denoises
     block_length: int | None = None  # where it is a part of the model
     is_adapter: bool = False
     base_revision: str | None = None  # the commit of the adapter's base, where one was asked for
@@ -62,8 +64,9 @@ def quick_start(usage: Usage, notes: Notes, repository: str | None) -> str:
         code = (_ADAPTER if usage.is_adapter and not usage.needs_merging else _WHOLE) + _GENERATE * usage.generates
     parts.append(f"```python\n{code.format(**names)}\n```")
     if usage.auto_class and not usage.generates:
-        needs = "The model's own code needs transformers 4. " * usage.has_code
-        parts.append(f"{needs}This is a diffusion model: it fills in masks, and does not write left to right.")
+        needs = "The model's own code needs transformers 4. " * (usage.has_code and usage.code_is_old)
+        work = "fills in masks" if usage.masks else "turns random tokens into text"
+        parts.append(f"{needs}This is a diffusion model: it {work}, and does not write left to right.")
     if usage.block_length:
         parts.append(f"It attends in blocks of {usage.block_length} tokens, so a sampler must use that block length.")
     return "\n\n".join([*parts, *_asking(notes, path)]) + "\n\n"

@@ -73,11 +73,11 @@ class Checkpoint:
             tokenizer = load_tokenizer(self.adapter, **self.options)
         else:
             tokenizer = load_tokenizer(self.base, **self.base_options)
-        if hasattr(self.family.config, "learn_from"):
-            self.family.config.learn_from(tokenizer)
+        self.family.learn_from(tokenizer)
         return tokenizer
 
     def special_tokens(self, tokenizer: PreTrainedTokenizerBase, mask_token_id: int | None) -> SpecialTokens:
+        self.family.learn_from(tokenizer)
         saved = read_json(self.base, "generation_config.json", **self.base_options) or {}
         generation = GenerationConfig(eos_token_id=saved.get("eos_token_id"))
         return find_special_tokens(self.family.config, generation, tokenizer, mask_token_id)

@@ -115,6 +115,11 @@ class Family:
         """From this id on, a prompt's ids are those of a picture."""
         return getattr(self.config, "first_code_token_id", None)
 
+    def learn_from(self, tokenizer: PreTrainedTokenizerBase) -> None:
+        """Let the config take the ids that only the tokenizer knows, and correct what that has wrong."""
+        if hasattr(self.config, "learn_from"):
+            self.config.learn_from(tokenizer)
+
     def knows(self, ids: Sequence[int]) -> bool:
         """Say whether the model can read all of a prompt's ids."""
         return 0 <= min(ids) <= max(ids) < self.vocabulary

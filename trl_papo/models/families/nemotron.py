@@ -17,6 +17,7 @@ class NemotronLabsDiffusionConfig(QwenLayoutConfig):
     implemented: ClassVar = {**QwenLayoutConfig.implemented, "dlm_paradigm": ("bidirectional", "block_diff")}
     harmless: ClassVar = ("dp_varying_mask_ratio", "llama_4_scaling_beta")  # of its makers' SFT, and read below
     ignore_keys_at_rope_validation: ClassVar = {"llama_4_scaling_beta"}
+    code_is_old: ClassVar[bool] = False  # its hub code was written for transformers 5
 
     head_dim: int = 128
     attention_bias: bool = False

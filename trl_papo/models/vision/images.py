@@ -31,8 +31,7 @@ class ImagePrompts:
         self.family, self.tokenizer, self.options, self.device = family, tokenizer, options, device
         self._tokens: dict[str, array[int]] = {}
         check_choice("image_fit", options.image_fit or "crop", FITS)
-        if hasattr(family.config, "learn_from"):
-            family.config.learn_from(tokenizer)
+        family.learn_from(tokenizer)
 
     @cached_property
     def _reader(self) -> PictureReader:
