@@ -26,6 +26,7 @@ def train(model, weights, folder):
     """Trains in `folder`, which has the data. Leaves there what each run said, and its model's logits in memory."""
     usual = _SIZES | {"dataset_name": folder / "rows.jsonl", "use_peft": weights == "lora"}
     rl = usual | _ROLLOUTS | _BEST | {"model_name_or_path": model, "max_steps": 3}
+    rl |= {"trained_tokens": "committed"} if "gemma" in Path(model).name else {}
     rl["reward_funcs"] = "tests.journeys.commands.best_at_first"
     runs = {"whole": trained("train", **rl, output_dir=folder / "whole")}
     stopped(1, "train", **rl, output_dir=folder / "resumed")

@@ -32,7 +32,7 @@ from trl_papo.training.uniform_sft import corrupt
 FOLDER, PAD, STOPS = CHECKPOINTS / "diffusion-gemma", 250, (254, 253)
 PROMPTS = [list(range(3, 24)), [9, 8, 7], list(range(40, 50))]  # the sliding window is 8
 METHODS = ("papo", "espo", "coupled_grpo", "wd1")
-SIZES = {"block_length": None, "max_completion_length": 32, "diffusion_steps": 8}
+SIZES = {"block_length": None, "max_completion_length": 32, "diffusion_steps": 8, "trained_tokens": "committed"}
 
 
 def theirs(folder=FOLDER):
@@ -135,6 +135,7 @@ def test_the_sft_loss_and_its_gradient_are_those_computed_row_by_row_in_transfor
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_a_method_starts_at_a_ratio_of_1_and_no_kl_or_is_refused_with_the_reason(algorithm, tmp_path):
     settings = SIZES | {"algorithm": algorithm, "beta": kl_for(algorithm, 0.1), "learning_rate": 0.0, "max_steps": 1}
+    settings["trained_tokens"] = "masked"  # which every method takes
     if algorithm not in METHODS:
         with pytest.raises(PapoError, match="DiffusionGemma.* has no mask token"):
             make_trainer(str(FOLDER), tmp_path, **settings)
@@ -149,6 +150,11 @@ def test_a_method_starts_at_a_ratio_of_1_and_no_kl_or_is_refused_with_the_reason
 def test_a_setting_for_masks_is_refused(settings):
     with pytest.raises(PapoError, match=f"{next(iter(settings))}=.* has no effect"):
         generate(load_model(FOLDER), PROMPTS, SamplingConfig(**settings))
+
+
+def test_papo_warns_of_the_tokens_that_learn_little(tmp_path):
+    with pytest.warns(UserWarning, match="set trained_tokens to 'committed'"):
+        make_trainer(str(FOLDER), tmp_path, **SIZES | {"trained_tokens": "masked"})
 
 
 def test_transformers_own_model_is_refused_with_the_way_out(tmp_path):
