@@ -39,8 +39,8 @@ def check_suits(algorithm: Algorithm, family: Family) -> None:
         raise PapoError(f"lookahead_steps fills in masks, and {family.name} has no mask token. Leave it at 1.")
     if algorithm._without_masks == "steps" and getattr(algorithm.config, "trained_tokens", None) == "masked":
         warnings.warn(
-            f"On {family.name}, set trained_tokens to 'committed'. The default, 'masked', also trains the tokens that a "
-            "step did not accept, and a tiny model learned little from it.",
+            f"On {family.name}, set trained_tokens to 'committed'. The default, 'masked', also trains the tokens that "
+            "a step did not accept, and a tiny model learned little from it.",
             stacklevel=1,
         )
 
