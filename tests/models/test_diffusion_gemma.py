@@ -176,6 +176,12 @@ def test_one_adapter_serves_both_roles_and_merges_into_a_model_that_transformers
     assert (ours.encoder_last_hidden_state - base.encoder_last_hidden_state).abs().max() > 0.1
 
 
+@pytest.mark.parametrize("settings", [{"target_modules": ["lm_head"]}, {"modules_to_save": ["embed_tokens"]}], ids=str)
+def test_an_adapter_that_would_untie_the_model_is_refused(settings, tmp_path):
+    with pytest.raises(PapoError, match="embeddings or head"):
+        make_trainer(str(FOLDER), tmp_path, peft_config=LoraConfig(**settings), **SIZES)
+
+
 def test_a_picture_is_read_as_transformers_reads_it_also_beside_a_row_without_one():
     checkpoint, picture, canvas = Checkpoint.open(FOLDER), noise(0), torch.arange(16).repeat(2, 1)
     tokenizer, sampler = checkpoint.tokenizer(), Sampler(load_model(FOLDER), SamplingConfig())

@@ -94,6 +94,8 @@ def test_saving_and_loading_changes_no_logit_or_special_token_even_without_the_t
     assert len(list(tmp_path.glob("*.safetensors"))) > 1
     assert torch.equal(again(IDS).logits, model(IDS).logits)
     known = SpecialTokens(MASK, STOPS, END_OF_TEXT) if model.config.vocab_size == VOCABULARY else PUBLISHED_TOKENS
+    if model.config.model_type == "nemotron_labs_diffusion":  # it has no end of text but that of a turn
+        known = SpecialTokens(255, (253,), 253)
     assert special_tokens(again) == special_tokens(model) == known
 
 

@@ -63,7 +63,7 @@ class Load:
     block_causal: bool
     cached: bool
     compiled: bool  # the cache then lasts through the updates
-    masks: bool = True  # otherwise every step's conditioning is kept, and all of a pass's rows are read before it
+    masks: bool = True  # otherwise each step's conditioning is kept, and whole rows are encoded before each block
     guided: bool  # every pass has twice the rows
     states: int  # of a rollout, that share a pass
     has_reference: bool
@@ -114,9 +114,8 @@ def sizes_of(checkpoint: Checkpoint, peft_config: PeftConfig | None) -> Sizes:
     trained = sum(each.numel() for each in model.parameters() if each.requires_grad)
     mlp = max(width for width in widths if width != len(model.get_output_embeddings().weight))
     config = config.get_text_config()
-    if routed := getattr(config, "num_experts_per_tok", 0) or getattr(
-        config, "top_k_experts", 0
-    ):  # a token is copied for each of its experts
+    routed = getattr(config, "num_experts_per_tok", 0) or getattr(config, "top_k_experts", 0)
+    if routed:  # a token is copied for each of its experts
         mlp = routed * (config.moe_intermediate_size + config.hidden_size // 2)
     first = config.per_layer_config[0] if getattr(config, "is_heterogeneous", False) else config
     heads = first.num_attention_heads
@@ -160,18 +159,13 @@ def _rollout_bytes(sizes: Sizes, load: Load) -> dict[str, float]:
     layer = max(
         fed * (5 * sizes.hidden + 3 * sizes.keys), fed * sizes.hidden + at_once * (sizes.hidden + 3 * sizes.mlp)
     )
+    of_a_step = load.block * sizes.hidden * load.width
     folded = min(FOLDED_BYTES, 4 * sizes.adapted) * (load.width == load.weight_bytes == 4)
     return {
         "the cache": rows * length * (sizes.layers + 1) * 2 * sizes.keys * load.width * load.cached,
         "activations and logits": max(layer * load.width, 3 * _logit_bytes(sizes, read)) + folded,
         "trajectories": (load.rollouts + 2 * rows) * load.steps * load.canvas * 8,
-        "the steps' conditioning": 2
-        * load.rollouts
-        * load.steps
-        * load.block
-        * sizes.hidden
-        * load.width
-        * (not load.masks),
+        "the steps' conditioning": 0 if load.masks else 2 * load.rollouts * load.steps * of_a_step,
     }
 
 

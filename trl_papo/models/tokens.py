@@ -75,9 +75,8 @@ def find_special_tokens(
     """Combine what the config, the generation config and the tokenizer say. The last two may be None."""
 
     def said(name: str) -> list[int]:
-        return flat_ids(
-            *(getattr(source, name, None) for source in (tokenizer, config, config.get_text_config(), generation))
-        )
+        sources = tokenizer, config, config.get_text_config(), generation
+        return flat_ids(*(getattr(source, name, None) for source in sources))
 
     size = config.get_text_config().vocab_size
     masks = flat_ids(mask_token_id, getattr(config, "mask_token_id", None))

@@ -140,7 +140,7 @@ class SamplingConfig(DenoisingOptions):
         if edits and (family.leads or not family.block_causal):
             raise PapoError(
                 f"editing_threshold={self.editing_threshold} does not work with {family.name}: editing needs a "
-                "block-diffusion model whose output i always predicts token i, such as LLaDA2.1. Leave it unset."
+                "block-diffusion model whose output i predicts token i throughout, such as LLaDA2.1. Leave it unset."
             )
         part = self.sub_block_length or family.sub_block_length
         post_steps = POST_STEPS if edits and self.max_post_steps is None else self.max_post_steps

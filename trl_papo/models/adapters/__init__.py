@@ -117,6 +117,7 @@ def load_adapter(base: PreTrainedModel, path: str, assign: bool = False, **kwarg
                 )
         except RuntimeError as error:
             raise PapoError(f"The adapter in {path} does not fit its base model: {str(error)[:400]}") from error
+    family_of(base.config).check_adapter(base)
     of_the_base = check_weight_names(model, saved, path)
     warn_of_idle_targets(base, model.peft_config["default"])
     model._papo_saves_embeddings = bool(of_the_base)  # it brought a part of the base, which must stay with it

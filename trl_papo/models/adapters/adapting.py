@@ -10,6 +10,7 @@ from torch import nn
 from trl_papo.errors import PapoError
 from trl_papo.models.adapters import WRAPPERS, Model, adapter_checks, base_of, new_adapter_config, save_settings_too
 from trl_papo.models.adapters.targets import warn_of_frozen_experts
+from trl_papo.models.families.family import family_of
 
 
 def _unwrap(module: nn.Module) -> None:
@@ -51,6 +52,7 @@ def adapted(model: Model, peft_config: PeftConfig | None, was_named: bool, zero3
         return model
     adapter_checks.check_all_saved(inner)
     base, own = base_of(inner), inner.peft_config[inner.active_adapters[0]]
+    family_of(base.config).check_adapter(base)
     path = base.config.name_or_path
     own.base_model_name_or_path = os.path.abspath(path) if os.path.isdir(path) else path
     own.revision = adapter_checks.hub_commit(base)

@@ -7,10 +7,11 @@ from typing import Any, ClassVar, NoReturn, Self
 
 import torch
 from torch import Tensor, nn
-from transformers import PreTrainedConfig, PreTrainedTokenizerBase
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 from transformers.models.diffusion_gemma import modeling_diffusion_gemma as published
 
 from trl_papo.errors import PapoError
+from trl_papo.models.adapters import WRAPPERS
 from trl_papo.models.families.blocks import BlockCausal
 from trl_papo.models.layers.arithmetic import additive_mask
 from trl_papo.models.layers.frame import positions_of
@@ -127,8 +128,7 @@ class DiffusionGemmaForBlockDiffusion(published.DiffusionGemmaForBlockDiffusion)
 
     def conditioning(self, logits: Tensor) -> Tensor:
         """Give the mean embedding under these logits. Call it within the head, where ZeRO-3 has that weight whole."""
-        embeddings = self.get_input_embeddings()
-        weight, scale = embeddings.weight, getattr(embeddings, "base_layer", embeddings).embed_scale
+        weight, scale = self.get_input_embeddings().weight, self.get_input_embeddings().embed_scale
         mean = logits.to(weight.dtype).softmax(dim=-1, dtype=torch.float32).to(weight.dtype) @ weight
         return mean.to(weight.dtype) * scale.to(weight.dtype)
 
@@ -161,6 +161,13 @@ class DiffusionGemma(BlockCausal):
             raise PapoError(
                 "This DiffusionGemma has separate modules for its two roles, which an adapter would corrupt. Give its "
                 "name, or load it with trl_papo.load_model."
+            )
+
+    def check_adapter(self, model: PreTrainedModel) -> None:
+        if any(isinstance(each, WRAPPERS) for each in (model.get_input_embeddings(), model.get_output_embeddings())):
+            raise PapoError(
+                "An adapter on DiffusionGemma's embeddings or head would untie them when it is merged, and "
+                "transformers would then untie its encoder too. Leave both out of the adapter."
             )
 
     @property

@@ -100,6 +100,9 @@ class Family:
     def check(self, model: nn.Module) -> None:
         """Raise a `PapoError` for weights that this family cannot run."""
 
+    def check_adapter(self, model: nn.Module) -> None:
+        """Raise a `PapoError` if the adapter whose layers are in `model` could not be merged into this family."""
+
     @property
     def max_length(self) -> int | None:
         """This is the most tokens that prompt and canvas may have together, or None if there is no limit."""
