@@ -6,12 +6,12 @@ bf16: true
 task: gsm8k
 output_dir: runs/gsm8k_diffusion_gemma
 
-use_peft: true
-lora_r: 16  # as in TRL's example of its SFT
-lora_alpha: 32
 trained_tokens: committed  # see docs/method.md
 
 # The rest is the paper's for LLaDA-8B (Appendix A.2). It did not train this model.
+use_peft: true
+lora_r: 128
+lora_alpha: 64
 learning_rate: 3e-6
 adam_beta1: 0.9
 adam_beta2: 0.99

@@ -68,13 +68,14 @@ def test_a_replayed_state_is_token_for_token_one_that_the_rollout_saw(checkpoint
                     seen.append(ids[real])
                     continue
                 blocks = self.family.places(frame, 4)[row] // 4  # later blocks are not seen
-                seen += [ids[real & (blocks <= block)] for block in blocks[wanted.roll(-self.family.shift)].unique()]
+                outputs = wanted.roll(-self.family.shift) | (wanted.roll(-1) & self.family.causal_context)
+                seen += [ids[real & (blocks <= block)] for block in blocks[outputs].unique()]
         (replayed.extend if torch.is_grad_enabled() else rolled.update)(tuple(ids.tolist()) for ids in seen)
         return plain(self, frame, read, fed, cache)
 
     def watch_small_step(rules, slots, view, **options):
         for ids, real, columns in zip(slots.ids, slots.real, rules.columns[slots.block], strict=True):
-            ends = [columns[-1] + 1, *[columns[0]] * rules.policy.family.shift]  # a shift reads the finished block too
+            ends = [columns[-1] + 1, *[columns[0]] * rules.policy.family.leads]  # it reads the finished block too
             rolled.update(tuple(ids[:end][real[:end]].tolist()) for end in ends)
         return take_step(rules, slots, view, **options)
 
