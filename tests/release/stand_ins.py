@@ -42,6 +42,7 @@ MODELS = {
     "GSAI-ML/LLaDA-8B-Instruct": lambda path: shutil.copytree(CHECKPOINTS / "llada", path),
     "GSAI-ML/LLaDA-1.5": lambda path: shutil.copytree(CHECKPOINTS / "llada", path),
     "JetLM/SDAR-8B-Chat": lambda path: shutil.copytree(CHECKPOINTS / "sdar", path),
+    "google/diffusiongemma-26B-A4B-it": lambda path: shutil.copytree(CHECKPOINTS / "diffusion-gemma", path),
     "HuggingFaceTB/SmolLM2-135M-Instruct": lambda path: write_causal(write_checkpoint("dream", path)),
     "Qwen/Qwen3-0.6B": write_thinker,
     "answerdotai/ModernBERT-base": lambda path: write_checkpoint("modernbert", path),
